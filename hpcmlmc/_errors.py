@@ -1,0 +1,13 @@
+"""The failures that users are told about in words, without a traceback of ours."""
+
+
+class StudyError(ValueError):
+    """Bad input: a study, an option or a run file that cannot be used. The message names the cause."""
+
+
+class RunError(RuntimeError):
+    """A run that could not go on. The message says why, and where its progress is saved."""
+
+
+class SolveError(RuntimeError):
+    """A model has no answer for one sample's inputs."""

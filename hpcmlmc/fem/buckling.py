@@ -1,0 +1,77 @@
+"""The lowest positive λ of K x = λ G x by factorisation, for K positive definite and any symmetric G."""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from hpcmlmc._errors import SolveError
+from hpcmlmc._types import Array
+from hpcmlmc.fem.solver import Backend, open_solver
+
+_MAX_STEPS = 40
+
+
+class Shifted:
+    """A factor of K − σG with 0 <= σ < λ₁, for matrices on one sparsity pattern.
+
+    That the factor exists proves that no positive eigenvalue lies below σ. The lowest one is then the extreme
+    eigenvalue ν = 1/(λ − σ) of G x = ν (K − σG) x, which Lanczos finds first and fast.
+    """
+
+    def __init__(self, k: csr_matrix, g: csr_matrix, backend: Backend, group: Any = None) -> None:
+        self._k, self._g = k, g
+        self.matrix = csr_matrix((k.data.copy(), k.indices, k.indptr), shape=k.shape)
+        self.solver = open_solver(backend, self.matrix, group)
+        self.shift = 0.0
+
+    def __enter__(self) -> "Shifted":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.solver.close()
+
+    def is_stable_at(self, shift: float) -> bool:
+        self.shift = shift
+        np.multiply(self._g.data, -shift, out=self.matrix.data)
+        self.matrix.data += self._k.data
+        return self.solver.factorise()
+
+    def approach(self, guess: float, gap: float = 0.02) -> None:
+        """Factorise a share `gap` below `guess`, or as much further below as λ₁ turns out to be."""
+        for step in range(_MAX_STEPS):
+            if self.is_stable_at(guess * (1 - gap) ** min(4**step, 100 * step + 1)):
+                return
+        raise SolveError("the stiffness matrix is not positive definite: the structure is not held.")
+
+    def bracket(self, guess: float) -> None:
+        """Factorise within 10% of λ₁, from a guess that may be out by orders of magnitude."""
+        self.approach(guess, 0.5)
+        low = self.shift
+        for _ in range(_MAX_STEPS):
+            if not self.is_stable_at(2 * low):
+                break
+            low *= 2
+        else:
+            raise SolveError("no multiple of this load buckles this mesh. A finer mesh may resolve its mode.")
+        for step in (2**0.5, 2**0.25, 2**0.125):
+            if self.is_stable_at(low * step):
+                low *= step
+        self.approach(low)
+
+    def modes(self, count: int = 1, known: Array | None = None) -> tuple[Array, Array]:
+        """The next `count` positive eigenvalues after the `known` modes, and their modes. Infinite if there are none."""
+        nu, vectors = self.solver.largest(self._g, count, known)
+        return self.shift + np.divide(1, nu, out=np.full(len(nu), np.inf), where=nu * self.shift > 1e-9), vectors
+
+    def lowest(self, guess: float) -> tuple[float, Array]:
+        """λ₁ and its mode. The guess affects the cost alone."""
+        self.approach(guess)
+        try:
+            values, vectors = self.modes()
+        except SolveError:
+            values = np.array([np.inf])
+        if not values[0] < 4 * self.shift:  # far too low a shift, at which Lanczos is slow or cannot be trusted
+            self.bracket(self.shift)
+            values, vectors = self.modes()
+        return float(values[0]), vectors[:, 0]

@@ -1,0 +1,103 @@
+"""Uniform rectangular meshes of four-node elements: numbering and assembly."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from hpcmlmc._compile import kernel
+from hpcmlmc._types import Array, BoolArray, IntArray
+
+CORNERS = ((0, 0), (1, 0), (1, 1), (0, 1))
+"""An element's nodes, anticlockwise, as offsets along x and y."""
+
+
+def dissection_order(nx: int, ny: int) -> IntArray:
+    """The nodes `i * ny + j` of an nx by ny grid in nested dissection order, which keeps Cholesky factors sparse."""
+
+    def split(block: IntArray) -> list[IntArray]:
+        if block.size <= 8:
+            return [block.ravel()]
+        if block.shape[0] < block.shape[1]:
+            block = block.T
+        middle = block.shape[0] // 2
+        return [*split(block[:middle]), *split(block[middle + 1 :]), block[middle]]
+
+    return np.concatenate(split(np.arange(nx * ny).reshape(nx, ny)))
+
+
+@kernel
+def _pattern(number: IntArray, slots: IntArray) -> tuple[IntArray, IntArray, IntArray]:
+    """Sorted CSR rows for the unknowns at `slots`, and each non-zero's place in the table of stencils."""
+    nx, ny, f = number.shape
+    indptr = np.zeros(len(slots) + 1, dtype=np.int32)
+    indices = np.empty(len(slots) * 9 * f, dtype=np.int32)
+    places = np.empty(len(slots) * 9 * f, dtype=np.uint16)
+    end = 0
+    for row, slot in enumerate(slots):
+        i, j = divmod(slot // f, ny)
+        kind = (3 * (1 - (i == 0) + (i == nx - 1)) + 1 - (j == 0) + (j == ny - 1)) * f + slot % f
+        for a in range(max(i - 1, 0), min(i + 2, nx)):
+            for b in range(max(j - 1, 0), min(j + 2, ny)):
+                for field in range(f):
+                    column = number[a, b, field]
+                    if column < 0:
+                        continue
+                    at = end
+                    while at > indptr[row] and indices[at - 1] > column:
+                        indices[at], places[at] = indices[at - 1], places[at - 1]
+                        at -= 1
+                    indices[at], places[at] = column, (9 * kind + 3 * (a - i + 1) + b - j + 1) * f + field
+                    end += 1
+        indptr[row + 1] = end
+    return indptr, indices[:end], places[:end]
+
+
+@kernel
+def _look_up(table: Array, places: IntArray, out: Array) -> None:
+    for k in range(len(places)):
+        out[k] = table[places[k]]
+
+
+class Grid:
+    """The free unknowns of a uniform mesh, and the one sparsity pattern that all its matrices share.
+
+    `free` has the shape (nodes along x, nodes along y, unknowns a node). Where several ranks solve one sample,
+    each holds the rows of its `part` out of `parts`.
+    """
+
+    def __init__(self, free: BoolArray, part: int = 0, parts: int = 1) -> None:
+        nx, ny, self.fields = free.shape
+        self.size = int(free.sum())
+        slots = (dissection_order(nx, ny)[:, None] * self.fields + np.arange(self.fields)).ravel()
+        self._slots = slots[free.ravel()[slots]]
+        number = np.full(free.size, -1, dtype=np.int32)
+        number[self._slots] = np.arange(self.size)
+        self.number = number.reshape(free.shape)
+        rows = slice(self.size * part // parts, self.size * (part + 1) // parts)
+        self.indptr, self.indices, self._places = _pattern(self.number, self._slots[rows])
+
+    def values(self, element: Array, out: Array | None = None) -> Array:
+        """The non-zeros of the matrix that is assembled from one `element` matrix, the same everywhere.
+
+        A node is first, last or inside along each axis, so there are only nine stencils, and assembly is a look-up.
+        """
+        f = self.fields
+        blocks = element.reshape(4, f, 4, f)
+        stencils = np.zeros((3, 3, f, 3, 3, f))
+        for a, (ai, aj) in enumerate(CORNERS):
+            for b, (bi, bj) in enumerate(CORNERS):
+                stencils[ai : ai + 2, aj : aj + 2, :, 1 + bi - ai, 1 + bj - aj] += blocks[a, :, b]
+        out = np.empty(len(self.indices)) if out is None else out
+        _look_up(stencils.ravel(), self._places, out)
+        return out
+
+    def matrix(self, values: Array) -> sp.csr_matrix:
+        """The matrix with these non-zeros, which it shares and does not copy."""
+        return sp.csr_matrix((values, self.indices, self.indptr), shape=(len(self.indptr) - 1, self.size))
+
+    def nodal(self, vector: Array) -> Array:
+        """A vector of unknowns as (nodes along x, nodes along y, fields), with zeros at the supports."""
+        return np.append(vector, 0.0)[self.number]
+
+    def unknowns(self, nodal: Array) -> Array:
+        """The inverse of `nodal`."""
+        return nodal.ravel()[self._slots]

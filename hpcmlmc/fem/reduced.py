@@ -1,0 +1,111 @@
+"""A reduced basis for a family K(c) x = λ G x with K(c) = Σ cᵢ Kᵢ, and the bounds on λ that it proves.
+
+docs/panel.md derives the lower bound.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+from scipy.sparse import csr_matrix
+
+from hpcmlmc._types import Array
+from hpcmlmc.fem.buckling import Shifted
+
+MAX_MODES = 40
+_HEADROOM = 1.3  # of the first mode that is left out, over the highest load that the basis must vouch for
+_ENRICHMENTS = (6, 6, 6)
+
+
+@dataclass(frozen=True)
+class Reduced:
+    """The family, projected on n vectors V that are orthonormal in A₀ = K(c₀) − σG and begin with A₀'s modes.
+
+    The terms Tᵢ are the Kᵢ and then −G, so that K(c) − sG = A₀ + Σ δᵢ Tᵢ with δ = (c − c₀, s − σ).
+    """
+
+    centre: Array  # (q,): c₀ and then σ
+    terms: Array  # (q, n, n): Vᵀ Tᵢ V
+    gram: Array  # (q, q, n, n): Vᵀ Tᵢ A₀⁻¹ Tⱼ V
+    modes: int  # how many of the vectors are modes
+    next_load: float  # the lowest eigenvalue of K(c₀) whose mode is not among them
+
+    def ritz(self, c: Array) -> tuple[float, Array]:
+        """An upper bound on λ₁, infinite if the basis has none, and the first two Ritz vectors (n, 2)."""
+        return _ritz(self.terms, self.centre, c)
+
+    def count_below(self, c: Array, alpha: float, load: float) -> int | None:
+        """A proven upper bound on the number of eigenvalues in (0, load], given that K(c) >= α K(c₀)."""
+        shift = self.centre[-1]
+        coercivity = min((alpha - load / self.next_load) / (1 - shift / self.next_load), load / shift)
+        if not coercivity > 0:
+            return None
+        delta = np.append(c, load) - self.centre
+        change = np.tensordot(delta, self.terms, 1)
+        leak = np.tensordot(np.outer(delta, delta), self.gram, 2) - change @ change
+        return int((np.linalg.eigvalsh(change - leak / coercivity) <= -1).sum())
+
+
+def _ritz(terms: Array, centre: Array, c: Array) -> tuple[float, Array]:
+    size = terms.shape[1]
+    stiffness = np.eye(size) + np.tensordot(np.append(c, 0.0) - centre, terms, 1)
+    (_, mu), y = scipy.linalg.eigh(-terms[-1], stiffness, subset_by_index=(size - 2, size - 1), check_finite=False)
+    return (1 / mu if mu > 0 else np.inf), y[:, ::-1]
+
+
+def reduce(
+    term: Callable[[Array], csr_matrix], nominal: Shifted, c0: Array, training: Array, alphas: Array
+) -> tuple[Reduced, Array]:
+    """The reduced family and its basis V (unknowns, n).
+
+    `term(δ)` assembles Σ δᵢ Tᵢ, and `nominal` is the factor of A₀. The basis is fitted to the coefficients `training`
+    (t, q − 1), for which K(c) >= α K(c₀) with these `alphas`. They affect how tight its bounds are, not their truth.
+    """
+    centre = np.append(c0, nominal.shift)
+    units = np.eye(len(centre))
+
+    def project(basis: Array) -> Array:
+        return np.array([basis.T @ (term(unit) @ basis) for unit in units])
+
+    loads, basis = nominal.modes(4)
+    terms = project(basis)
+    needed = _HEADROOM * max(_ritz(terms, centre, c)[0] / alpha for c, alpha in zip(training, alphas, strict=True))
+    while True:
+        # One search can miss a repeated eigenvalue, but not the lowest one that is left: so a new search decides.
+        loads, vectors = nominal.modes(3, basis)
+        if loads[0] >= needed or basis.shape[1] >= MAX_MODES:
+            break
+        basis = np.hstack([basis, vectors[:, loads < needed]])
+    modes, next_load = basis.shape[1], float(loads[0])
+    basis = _orthonormal(basis, nominal.matrix)
+
+    for count in _ENRICHMENTS:
+        terms = project(basis)
+        residuals = []
+        for c in training:
+            load, y = _ritz(terms, centre, c)
+            residuals.append(term(np.append(c, load)) @ (basis @ y[:, 0]))
+        corrections = nominal.solver.solve(np.array(residuals).T)
+        for _ in range(2):
+            corrections -= basis @ (basis.T @ (nominal.matrix @ corrections))
+        energy, weights = np.linalg.eigh(corrections.T @ (nominal.matrix @ corrections))
+        best = [i for i in np.argsort(-energy)[:count] if energy[i] > max(1e-13, 1e-8 * energy[-1])]
+        basis = _orthonormal(np.hstack([basis, corrections @ weights[:, best]]), nominal.matrix)
+
+    size = basis.shape[1]
+    gram = np.empty((len(units), len(units), size, size))
+    for i, unit in enumerate(units):  # a term at a time, so that only two more copies of the basis are held
+        response = np.ascontiguousarray(nominal.solver.solve(term(unit) @ basis))
+        for j in range(i + 1):
+            gram[j, i] = basis.T @ (term(units[j]) @ response)
+            gram[i, j] = gram[j, i].T
+    return Reduced(centre, project(basis), gram, modes, next_load), basis
+
+
+def _orthonormal(vectors: Array, inner: csr_matrix) -> Array:
+    """Gram–Schmidt in the inner product of a matrix: every leading set of vectors keeps its span."""
+    for _ in range(2):
+        factor = np.linalg.cholesky(vectors.T @ (inner @ vectors))
+        vectors = vectors @ np.linalg.inv(factor).T
+    return vectors

@@ -1,0 +1,74 @@
+"""The sparse solver on SciPy alone, for machines without PETSc."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse.linalg as sla
+from scipy.sparse import csr_matrix
+
+from hpcmlmc._errors import SolveError
+from hpcmlmc._types import Array
+from hpcmlmc.fem.solver import Refiner, noise
+
+_MAX_RESTARTS = 300
+_MAX_REFINEMENTS = 30
+_DENSE = 200  # unknowns below which ARPACK has too little room
+
+
+class ScipySolver:
+    """See `Solver`."""
+
+    def __init__(self, matrix: csr_matrix) -> None:
+        self._a = matrix
+        self._lu: Any = None
+
+    def factorise(self) -> bool:
+        # Without pivoting, LU of a symmetric matrix is LDLᵀ, and the diagonal of U has the signs of the eigenvalues.
+        self._lu = None
+        try:
+            lu = sla.splu(self._a.T, permc_spec="NATURAL", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+        except RuntimeError as error:
+            if "singular" not in str(error):
+                raise
+            return False
+        if np.array_equal(lu.perm_r, lu.perm_c) and (lu.U.diagonal() > 0).all():
+            self._lu = lu
+        return self._lu is not None
+
+    def solve(self, rhs: Array) -> Array:
+        return np.asarray(self._lu.solve(rhs))
+
+    def largest(self, g: csr_matrix, count: int, known: Array | None = None) -> tuple[Array, Array]:
+        size = g.shape[0]
+        skipped = 0 if known is None else known.shape[1]
+        if size < _DENSE:
+            values, vectors = scipy.linalg.eigh(g.toarray(), self._a.toarray())
+            return values[::-1][skipped : skipped + count], vectors[:, ::-1][:, skipped : skipped + count]
+        load = sla.aslinearoperator(g)
+        if known is not None:  # moves the known eigenvalues to zero
+            pushed = g @ known
+            moved = pushed / np.einsum("ij,ij->j", known, pushed)
+            load = load - sla.aslinearoperator(moved) @ sla.aslinearoperator(pushed.T)
+        inverse = sla.LinearOperator(g.shape, self._lu.solve, dtype=float)
+        try:
+            values, vectors = sla.eigsh(
+                load, count, self._a, Minv=inverse, which="LA", v0=noise(size, skipped),
+                ncv=2 * count + 8, tol=1e-9, maxiter=_MAX_RESTARTS,
+            )  # fmt: skip
+        except sla.ArpackNoConvergence:
+            raise SolveError(f"the eigensolver did not converge in {_MAX_RESTARTS} restarts.") from None
+        return values[::-1], vectors[:, ::-1]
+
+    def refiner(self, k: csr_matrix, g: csr_matrix) -> Refiner:
+        def refine(start: Array, tolerance: float) -> float | None:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", UserWarning)  # of slow convergence, which is checked below
+                (value,), x = sla.lobpcg(g, start[:, :1].copy(), k, self._lu.solve, tol=tolerance, maxiter=_MAX_REFINEMENTS)
+            return float(value) if np.linalg.norm(g @ x - value * (k @ x)) <= tolerance else None
+
+        return refine
+
+    def close(self) -> None:
+        self._lu = None

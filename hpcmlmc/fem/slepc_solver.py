@@ -1,0 +1,212 @@
+"""The sparse solver on PETSc and SLEPc. No other module imports them."""
+
+import os
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from hpcmlmc._errors import SolveError
+from hpcmlmc._types import Array
+from hpcmlmc.fem.solver import Refiner, noise
+
+# A process that no launcher started is an MPI job of its own. This keeps Open MPI from forking a daemon for it.
+os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
+if find_spec("mpi4py"):
+    import_module("mpi4py.MPI")  # some builds of PETSc find their MPI library only through it
+import_module("petsc4py").init(["hpcmlmc", "-no_signal_handler"])
+PETSc: Any = import_module("petsc4py.PETSc")
+SLEPc: Any = import_module("slepc4py.SLEPc")
+
+_PREFIX = "hpcmlmc_"
+_NOT_POSITIVE_DEFINITE = 81  # PETSC_ERR_MAT_CH_ZRPVT
+_MAX_RESTARTS = 300
+_MAX_REFINEMENTS = 30
+
+for _name, _value in {
+    "mat_cholmod_factor": "supernodal",  # the simplicial LDLᵀ would accept an indefinite matrix
+    "mat_cholmod_print": 0,
+    "mat_mumps_icntl_7": 2,  # an ordering without random choices
+    "mat_mumps_icntl_13": 1,  # no ScaLAPACK, which does not count negative pivots
+    "mat_mumps_icntl_14": 50,
+}.items():
+    PETSc.Options(_PREFIX)[_name] = _value
+PETSc.Options()["options_left"] = 0
+
+
+def factor_package(parallel: bool = False) -> str:
+    """The best Cholesky factorisation that this PETSc has."""
+    if not parallel and PETSc.Sys.hasExternalPackage("suitesparse"):
+        return "cholmod"
+    if PETSc.Sys.hasExternalPackage("mumps"):
+        return "mumps"
+    if parallel:
+        raise SolveError("this PETSc has no MUMPS, which a solve on several ranks needs.")
+    return "petsc"
+
+
+class _Matrix:
+    """A PETSc matrix that follows the values of a SciPy one: on one rank they share their memory."""
+
+    def __init__(self, source: csr_matrix, comm: Any) -> None:
+        self._csr = (source.indptr.astype(PETSc.IntType, copy=False), source.indices.astype(PETSc.IntType, copy=False))
+        self._values = source.data
+        self._shared = comm.getSize() == 1
+        rows, size = source.shape
+        if self._shared:
+            self.mat = PETSc.Mat().createAIJWithArrays((size, size), (*self._csr, self._values), comm=comm)
+        else:
+            self.mat = PETSc.Mat().createAIJ(((rows, size), (rows, size)), csr=(*self._csr, self._values), comm=comm)
+        self.mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        self.mat.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+
+    def refresh(self) -> None:
+        if not self._shared:
+            self.mat.setValuesCSR(*self._csr, self._values)
+        self.mat.assemble()
+
+
+def _destroy(objects: list[Any]) -> None:
+    while objects:
+        objects.pop().destroy()
+
+
+@contextmanager
+def _scratch() -> Iterator[list[Any]]:
+    """A list of objects to destroy. petsc4py defers those that Python collects, which would leak one a sample."""
+    objects: list[Any] = []
+    try:
+        yield objects
+    finally:
+        _destroy(objects)
+
+
+class _Apply:
+    """A PETSc Python preconditioner that only passes vectors on."""
+
+    def __init__(self, pc: Any) -> None:
+        self._pc = pc
+
+    def apply(self, _: Any, b: Any, x: Any) -> None:
+        self._pc.apply(b, x)
+
+
+class SlepcSolver:
+    """See `Solver`."""
+
+    def __init__(self, matrix: csr_matrix, group: Any = None, package: str | None = None) -> None:
+        self._comm = PETSc.COMM_SELF if group is None else PETSc.Comm(group)
+        self._package = package or factor_package(self._comm.getSize() > 1)
+        self._a = _Matrix(matrix, self._comm)
+        self._a.mat.setOptionsPrefix(_PREFIX)
+        self._pc = PETSc.PC().create(self._comm)
+        self._pc.setOptionsPrefix(_PREFIX)
+        self._pc.setOperators(self._a.mat)
+        self._pc.setType("cholesky")
+        self._pc.setFactorSolverType(self._package)
+        if self._package != "mumps":
+            self._pc.setFactorOrdering("natural")
+        self._in, self._out = self._a.mat.createVecs()
+        self._owned = [self._a.mat, self._pc, self._in, self._out]
+        self._finalizer = weakref.finalize(self, _destroy, self._owned)
+        self._finalizer.atexit = group is None  # destroying is collective, and the other ranks may be gone
+
+    def factorise(self) -> bool:
+        self._a.refresh()
+        try:
+            self._pc.setUp()
+        except PETSc.Error as error:
+            if error.ierr != _NOT_POSITIVE_DEFINITE:
+                raise
+            return False
+        if self._package == "cholmod":
+            return True
+        factor = self._pc.getFactorMatrix()
+        if self._package == "mumps" and (code := factor.getMumpsInfog(1)) < 0:
+            if code != -10:  # a singular matrix
+                raise SolveError(f"MUMPS could not factorise the matrix: INFOG(1) = {code}.")
+            return False
+        negative, zero, _ = factor.getInertia()
+        return bool(negative + zero == 0)
+
+    def solve(self, rhs: Array) -> Array:
+        if rhs.ndim == 1:
+            self._in.array_w[:] = rhs
+            self._pc.apply(self._in, self._out)
+            return np.array(self._out.array_r)
+        solution = np.empty(rhs.shape, order="F")
+        with _scratch() as dense:
+            for values in (rhs, solution):
+                dense.append(PETSc.Mat().createDense(rhs.shape, array=values.ravel(order="F"), comm=self._comm))
+            self._pc.getFactorMatrix().matSolve(*dense)
+        return solution
+
+    def _eigenproblem(self, g: _Matrix, k: _Matrix, kind: str, transform: str) -> Any:
+        eps = SLEPc.EPS().create(self._comm)
+        eps.setOperators(g.mat, k.mat)
+        eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+        eps.setType(kind)
+        eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+        st = eps.getST()
+        st.setType(transform)
+        # SLEPc resets a preconditioner along with its solver. Behind a shell, it can only apply our factor.
+        ksp = st.getKSP()
+        ksp.setType("preonly")
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(_Apply(self._pc))
+        return eps
+
+    def largest(self, g: csr_matrix, count: int, known: Array | None = None) -> tuple[Array, Array]:
+        rows, size = g.shape
+        known = np.empty((rows, 0)) if known is None else known
+        with _scratch() as owned:
+            load = _Matrix(g, self._comm)
+            eps = self._eigenproblem(load, self._a, "krylovschur", "shift")
+            deflated = [self._in.duplicate() for _ in known.T]
+            owned += [load.mat, eps, *deflated]
+            for vector, column in zip(deflated, known.T, strict=True):
+                vector.array_w[:] = column
+            if deflated:
+                eps.setDeflationSpace(deflated)
+            eps.setDimensions(count, min(2 * count + 8, size - len(deflated)))
+            eps.setTolerances(1e-9, _MAX_RESTARTS)
+            self._in.array_w[:] = noise(size, len(deflated))[slice(*self._a.mat.getOwnershipRange())]
+            eps.setInitialSpace(self._in)
+            eps.solve()
+            if eps.getConverged() < count:
+                raise SolveError(f"the eigensolver did not converge in {_MAX_RESTARTS} restarts.")
+            values, vectors = np.empty(count), np.empty((rows, count), order="F")
+            for i in range(count):
+                values[i] = eps.getEigenpair(i, self._out).real
+                vectors[:, i] = self._out.array_r
+            return values, vectors
+
+    def refiner(self, k: csr_matrix, g: csr_matrix) -> Refiner:
+        stiffness, load = _Matrix(k, self._comm), _Matrix(g, self._comm)
+        eps = self._eigenproblem(load, stiffness, "gd", "precond")
+        self._owned += [stiffness.mat, load.mat, eps]
+        eps.getST().setPreconditionerMat(self._a.mat)
+        eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)
+        eps.setDimensions(1, 12)
+        # SLEPc fails if a lone starting vector has already converged, and fills a larger space with random vectors,
+        # which depend on earlier solves.
+        eps.setGDInitialSize(2)
+
+        def refine(start: Array, tolerance: float) -> float | None:
+            stiffness.refresh()
+            self._in.array_w[:], self._out.array_w[:] = start.T
+            eps.setOperators(load.mat, stiffness.mat)
+            eps.setTolerances(tolerance, _MAX_REFINEMENTS)
+            eps.setInitialSpace([self._in, self._out])
+            eps.solve()
+            return float(eps.getEigenvalue(0).real) if eps.getConverged() else None
+
+        return refine
+
+    def close(self) -> None:
+        self._finalizer()

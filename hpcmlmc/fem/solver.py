@@ -1,0 +1,80 @@
+"""What models ask of a sparse solver, and the choice between SLEPc and SciPy."""
+
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any, Literal, Protocol
+
+import numpy as np
+
+from hpcmlmc._types import Array
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix
+
+Backend = Literal["slepc", "scipy"]
+
+
+class Refiner(Protocol):
+    """Improves a good guess at the largest μ of G x = μ K x, for one K after another."""
+
+    def __call__(self, start: Array, tolerance: float) -> float | None:
+        """μ for the present values of K, once |G x − μ K x| <= tolerance with xᵀK x = 1; None if that is slow.
+
+        `start` (n, 2) holds guesses at the first two eigenvectors.
+        """
+
+
+class Solver(Protocol):
+    """Factorises one symmetric sparse matrix A again and again, as its owner changes its values in place."""
+
+    def factorise(self) -> bool:
+        """Factorise A as it is now. False, and no usable factor, if A is not positive definite."""
+
+    def solve(self, rhs: Array) -> Array:
+        """A⁻¹ rhs, for a vector (n,) or several (n, k)."""
+
+    def largest(self, g: "csr_matrix", count: int, known: Array | None = None) -> tuple[Array, Array]:
+        """The `count` largest ν of G x = ν A x, descending, and their vectors (n, count), with xᵀA x = 1.
+
+        The search leaves out the eigenvectors that are `known`. It starts from noise, which no symmetry can hide a
+        mode from.
+        """
+
+    def refiner(self, k: "csr_matrix", g: "csr_matrix") -> Refiner:
+        """An eigensolver for K, which its owner changes in place, preconditioned by the factor of A."""
+
+    def close(self) -> None:
+        """Release the factor."""
+
+
+def slepc_installed() -> bool:
+    return find_spec("petsc4py") is not None and find_spec("slepc4py") is not None
+
+
+def choose_backend(wanted: Literal["auto", "slepc", "scipy"]) -> Backend:
+    if wanted == "slepc" and not slepc_installed():
+        raise ValueError(
+            'is "slepc", but petsc4py and slepc4py are not installed. Use "auto" or "scipy", or install them: '
+            "`make env` in a checkout does."
+        )
+    if wanted == "auto":
+        return "slepc" if slepc_installed() else "scipy"
+    return wanted
+
+
+def open_solver(backend: Backend, matrix: "csr_matrix", group: Any = None) -> Solver:
+    """A solver for `matrix`, whose unknowns should be in a fill-reducing order.
+
+    With an MPI communicator as `group`, each of its ranks passes its own rows.
+    """
+    if backend == "slepc":
+        from hpcmlmc.fem.slepc_solver import SlepcSolver
+
+        return SlepcSolver(matrix, group)
+    from hpcmlmc.fem.scipy_solver import ScipySolver
+
+    return ScipySolver(matrix)
+
+
+def noise(size: int, draw: int) -> Array:
+    """A fixed vector with no structure, a different one for each `draw`."""
+    return np.random.Generator(np.random.PCG64(draw)).random(size) - 0.5

@@ -1,0 +1,142 @@
+"""The buckling panel of Dodwell et al. (2021), section 5, for any layup, load and supports."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hpcmlmc._errors import SolveError
+from hpcmlmc._types import Array
+from hpcmlmc.fem.solver import choose_backend
+from hpcmlmc.models.base import InputModel
+from hpcmlmc.models.panel.mesh import Family, Mesh
+from hpcmlmc.models.panel.section import Sections, least_ratio
+from hpcmlmc.models.panel.table import PanelTable, compresses
+from hpcmlmc.sampling.distributions import Distribution
+from hpcmlmc.sampling.inputs import Inputs, Values, mean_of
+from hpcmlmc.sampling.streams import normals
+
+# A larger mesh is solved too seldom on any one rank to pay for a basis and for keeping its factor.
+_FAMILY_DOFS = 500, 250_000
+_TRAINING = 24
+
+
+class Panel(InputModel):
+    def __init__(self, table: PanelTable) -> None:
+        self._table = table
+        self._backend = self.solver = choose_backend(table.solver)
+        self.unit = "N" if table.output == "load" else ""
+        self.max_level = table.max_level
+        # The boundary layer along a free edge slows convergence until the elements are as small as the thickness.
+        self.error_ratio = None if "free" in table.edges.supports else 4.0
+        shape = {"length": table.length, "width": table.width, "shear_factor": table.shear_factor}
+        self.inputs = Inputs({**table.stack_inputs(), **shape, **dict(table.load)})
+        self._size = mean_of(table.length), mean_of(table.width)
+        loads = [value for _, value in table.load if value != 0]
+        varies = any(isinstance(value, Distribution) for value in (*loads, table.length, table.width))
+        self._one_load = len(loads) == 1 or not varies  # so that every sample's load is a multiple of the nominal one
+        self._leading = next(i for i, (_, value) in enumerate(table.load) if mean_of(value) != 0)
+        self._families: dict[int, Family] = {}
+        self._guesses: dict[int, float] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Panel, (self._table,)
+
+    def _elements(self, level: int) -> tuple[int, int]:
+        return self._table.elements[0] << level, self._table.elements[1] << level
+
+    def dofs(self, level: int) -> int:
+        nx, ny = self._elements(level)
+        x0, x1, y0, y1 = self._table.edges.supports
+
+        def left(nodes: int, ends: tuple[str, str], simple: bool) -> int:
+            return nodes - sum(end == "clamped" or (simple and end == "simply-supported") for end in ends)
+
+        holds = (True, True), (False, True), (True, False)  # whether a simple end, and a simple side, hold w, θx and θy
+        return sum(left(nx + 1, (x0, x1), end) * left(ny + 1, (y0, y1), side) for end, side in holds)
+
+    def _has_family(self, level: int) -> bool:
+        return self._one_load and _FAMILY_DOFS[0] <= self.dofs(level) <= _FAMILY_DOFS[1]
+
+    def cost(self, level: int) -> float:
+        dofs = self.dofs(level)
+        return 5e-4 + 5e-7 * dofs**1.07 if self._has_family(level) else 3e-3 + 3.5e-6 * dofs**1.1
+
+    def _sections(self, values: Values) -> Sections:
+        return Sections.from_inputs(values, *self._size)
+
+    @cached_property
+    def _nominal(self) -> Sections:
+        return self._sections(self.inputs.means())
+
+    def _mesh(self, level: int, group: Any = None) -> Mesh:
+        return Mesh(self._size, self._elements(level), self._table.edges.supports, self._backend, group)
+
+    def _guess(self, level: int) -> float:
+        """The nominal load factor, on this level if that is cheap, else on a coarser one."""
+        while level > 0 and self.dofs(level) > 20_000:
+            level -= 1
+        if level not in self._guesses:
+            stiffness, load = self._nominal.stiffness[0], self._nominal.load[0]
+            with self._mesh(level).pencil(stiffness, load) as pencil:
+                if level == 0:
+                    pencil.bracket(40 * float(stiffness[:2].mean() / np.abs(load).max()) / min(self._size) ** 2)
+                self._guesses[level] = pencil.lowest(self._guess(level - 1) if level else pencil.shift)[0]
+        return self._guesses[level]
+
+    def _training(self) -> Array:
+        """Sections at fixed points of the inputs' space, somewhat further out than most samples."""
+        sections = [self._nominal.stiffness[0]]
+        for point in 1.5 * normals(0, "panel basis", 0, _TRAINING - 1, self.inputs.dimension):
+            try:
+                sections.append(self._sections(self.inputs.draw(point[None])).stiffness[0])
+            except SolveError:  # an impossible material matters only if a real sample has it
+                continue
+        return np.array(sections)
+
+    def new_family(self, level: int) -> Family:
+        training, nominal = self._training(), self._nominal.stiffness[0]
+        alphas = least_ratio(training, nominal)
+        return Family(self._mesh(level), nominal, self._nominal.load[0], self._guess(level), training, alphas)
+
+    def family(self, level: int) -> Family:
+        if level not in self._families:
+            self._families[level] = self.new_family(level)
+        return self._families[level]
+
+    def _output(self, factors: Array, values: Values) -> Array:
+        if self._table.output == "factor":
+            return factors
+        load, edge = (("Nx", "width"), ("Ny", "length"), ("Nxy", "width"))[self._leading]
+        return np.asarray(factors * np.abs(values[load]) * values[edge])
+
+    def _multiples(self, sections: Sections) -> Array:
+        """Each load as a multiple of the nominal one, or zero where it is no positive multiple."""
+        multiples = sections.load[:, self._leading] / self._nominal.load[0, self._leading]
+        return np.asarray(np.maximum(multiples, 0.0) * self._one_load)
+
+    def respond(self, level: int, values: Values, group: Any = None) -> Array:
+        sections = self._sections(values)
+        alphas, multiples = least_ratio(sections.stiffness, self._nominal.stiffness[0]), self._multiples(sections)
+        factors, mesh = np.empty(len(alphas)), None
+        for n, (stiffness, load) in enumerate(zip(sections.stiffness, sections.load, strict=True)):
+            if not compresses(*load):
+                raise SolveError("the load that was drawn cannot buckle the panel: it compresses it in no direction.")
+            if multiples[n] and self._has_family(level) and group is None:
+                factors[n] = self.family(level).solve(stiffness, alphas[n]) / multiples[n]
+            else:
+                mesh = mesh or self._mesh(level, group)
+                factors[n] = mesh.solve(stiffness, load, self._sample_guess(level, stiffness, load, multiples[n]))[0]
+        return self._output(factors, values)
+
+    def _sample_guess(self, level: int, stiffness: Array, load: Array, multiple: float) -> float:
+        coarse = [lower for lower in range(min(level, 2)) if self._has_family(lower)]
+        if multiple and coarse and (upper := self.family(coarse[-1]).reduced.ritz(stiffness)[0]) < np.inf:
+            return upper / multiple
+        if level > 0:
+            return self._mesh(0).solve(stiffness, load, self._sample_guess(0, stiffness, load, multiple))[0]
+        return 0.9 * self._guess(0) * float(np.linalg.norm(self._nominal.load[0]) / np.linalg.norm(load))
+
+    def at_mean(self, level: int) -> Array:
+        factor, _ = self._mesh(level).solve(self._nominal.stiffness[0], self._nominal.load[0], self._guess(level))
+        return self._output(np.array([factor]), self.inputs.means())

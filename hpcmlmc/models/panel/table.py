@@ -1,0 +1,99 @@
+"""The `[model]` table of a panel."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from hpcmlmc._schema import BadKey, Count, Table
+from hpcmlmc.composites.ply import Stack
+from hpcmlmc.fem.solver import choose_backend
+from hpcmlmc.models.base import InputModel, Level, ModelTable
+from hpcmlmc.sampling.inputs import Length, LineLoad, PositiveRatio, mean_of
+
+Support = Literal["simply-supported", "clamped", "free"]
+
+
+class Edges(Table):
+    x0: Support
+    """The end at x = 0."""
+    x1: Support
+    """The end at x = length."""
+    y0: Support
+    """The side at y = 0."""
+    y1: Support
+    """The side at y = width."""
+
+    @model_validator(mode="after")
+    def _hold_the_panel(self) -> Self:
+        if "clamped" not in self.supports and self.supports.count("simply-supported") < 2:
+            raise ValueError("leave the panel unsupported. Clamp one edge, or simply support at least two.")
+        return self
+
+    @property
+    def supports(self) -> tuple[Support, Support, Support, Support]:
+        return self.x0, self.x1, self.y0, self.y1
+
+
+def _all_edges(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    if value not in ("simply-supported", "clamped", "free"):
+        raise ValueError(f'must be "simply-supported", "clamped", or a table of x0, x1, y0 and y1, not {value!r:.80}.')
+    return dict.fromkeys(Edges.model_fields, value)
+
+
+class Load(Table):
+    Nx: LineLoad = 0.0
+    """The line load along the length, compression positive."""
+    Ny: LineLoad = 0.0
+    """The line load across the width, compression positive."""
+    Nxy: LineLoad = 0.0
+    """The shear flow. A positive one stretches the diagonal at +45 degrees."""
+
+    @model_validator(mode="after")
+    def _can_buckle(self) -> Self:
+        if not compresses(mean_of(self.Nx), mean_of(self.Ny), mean_of(self.Nxy)):
+            raise ValueError("cannot buckle the panel: it compresses it in no direction. Compression is positive.")
+        return self
+
+
+def compresses(nx: float, ny: float, nxy: float) -> bool:
+    return nx > 0 or ny > 0 or nxy * nxy > nx * ny
+
+
+class PanelTable(Stack, ModelTable):
+    """The linear buckling load of a flat, rectangular laminate."""
+
+    type: Literal["panel"] = "panel"
+    length: Length
+    """The size along x."""
+    width: Length
+    """The size along y."""
+    edges: Annotated[Edges, BeforeValidator(_all_edges)] = Field("simply-supported", validate_default=True)  # type: ignore[assignment]
+    """"simply-supported" or "clamped" for all four edges, or a table in which an edge may also be "free"."""
+    load: Load = Field({"Nx": 1.0}, validate_default=True)  # type: ignore[assignment]
+    """The uniform line loads. For `output = "load"` only their ratio matters."""
+    output: Literal["load", "factor"] = "load"
+    """"load" is the total force at buckling: Nx·width, or without Nx, Ny·length, or else Nxy·width. "factor" is the
+    multiple of `load` that buckles the panel."""
+    shear_factor: PositiveRatio = 5 / 6
+    """The transverse shear correction."""
+    elements: tuple[Annotated[Count, Field(ge=2, le=4096)], Annotated[Count, Field(ge=2, le=4096)]] = (32, 32)
+    """Elements along x and y on level 0. Each level halves the mesh size."""
+    max_level: Level = 5
+    """The finest level that a method may use."""
+    solver: Annotated[Literal["auto", "slepc", "scipy"], AfterValidator(choose_backend)] = Field(
+        "auto", validate_default=True
+    )
+    """"auto" is "slepc" where it is installed, else "scipy"."""
+
+    @model_validator(mode="after")
+    def _is_a_plate(self) -> Self:
+        if not 1e-4 < mean_of(self.length) / mean_of(self.width) < 1e4:
+            raise BadKey("length", "must be within a factor of 10,000 of the width. Both are in mm.")
+        return self
+
+    def build(self) -> InputModel:
+        from hpcmlmc.models.panel.model import Panel
+
+        return Panel(self)

@@ -1,0 +1,152 @@
+"""Distributions, each as a rising function of one standard normal that stays accurate in both tails."""
+
+import math
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+from scipy.special import log_ndtr, ndtr, ndtri
+
+from hpcmlmc._schema import BadKey, Positive, Real, Table
+from hpcmlmc._types import Array
+
+
+class Distribution(Table):
+    def transform(self, z: Array) -> Array:
+        """The values at the same quantiles as the standard normals `z`."""
+        raise NotImplementedError
+
+    def expectation(self) -> float:
+        raise NotImplementedError
+
+
+class _ByMoments(Distribution):
+    mean: Real
+    """The mean."""
+    std: Positive | None = None
+    """The standard deviation."""
+    cv: Positive | None = None
+    """The standard deviation over the mean, in place of `std`."""
+
+    @model_validator(mode="after")
+    def _has_spread(self) -> Self:
+        self._one_of("std", "cv")
+        if self.spread == 0:
+            raise BadKey("cv", "gives no spread when the mean is zero. Give std instead.")
+        return self
+
+    @property
+    def spread(self) -> float:
+        return self.std or abs(self.mean) * (self.cv or 0.0)
+
+    def expectation(self) -> float:
+        return self.mean
+
+
+class Normal(_ByMoments):
+    dist: Literal["normal"] = "normal"
+
+    def transform(self, z: Array) -> Array:
+        return self.mean + self.spread * z
+
+
+class Lognormal(_ByMoments):
+    """Given by the moments of the variable itself, not of its logarithm."""
+
+    dist: Literal["lognormal"] = "lognormal"
+    mean: Positive
+    """The mean."""
+
+    def transform(self, z: Array) -> Array:
+        sigma = math.sqrt(2 * math.log(math.hypot(1, cv)) if (cv := self.spread / self.mean) > 1 else math.log1p(cv**2))
+        return np.asarray(self.mean * np.exp(sigma * (z - sigma / 2)))
+
+
+class Gumbel(_ByMoments):
+    """The law of maxima, with its long tail to the right."""
+
+    dist: Literal["gumbel"] = "gumbel"
+
+    def transform(self, z: Array) -> Array:
+        scale = self.spread * math.sqrt(6) / math.pi
+        return np.asarray(self.mean - scale * (np.euler_gamma + np.log(-log_ndtr(z))))
+
+
+class Uniform(Distribution):
+    dist: Literal["uniform"] = "uniform"
+    low: Real
+    """The least value."""
+    high: Real
+    """The greatest value."""
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.high <= self.low:
+            raise BadKey("high", f"must be greater than low, which is {self.low:g}.")
+        return self
+
+    def transform(self, z: Array) -> Array:
+        return np.asarray(self.low + (self.high - self.low) * ndtr(z))
+
+    def expectation(self) -> float:
+        return (self.low + self.high) / 2
+
+
+class Weibull(Distribution):
+    dist: Literal["weibull"] = "weibull"
+    shape: Positive
+    """The Weibull modulus."""
+    scale: Positive | None = None
+    """The 63.2% quantile."""
+    mean: Positive | None = None
+    """The mean, in place of `scale`."""
+
+    @model_validator(mode="after")
+    def _has_size(self) -> Self:
+        self._one_of("scale", "mean")
+        if self.shape < 0.01:
+            raise BadKey("shape", "must be at least 0.01.")
+        return self
+
+    def transform(self, z: Array) -> Array:
+        scale = self.scale or self.expectation() / math.gamma(1 + 1 / self.shape)
+        return np.asarray(scale * (-log_ndtr(-z)) ** (1 / self.shape))
+
+    def expectation(self) -> float:
+        return self.mean or (self.scale or 0.0) * math.gamma(1 + 1 / self.shape)
+
+
+class TruncatedNormal(_ByMoments):
+    """A normal, given by its moments before the cut, and kept between `low` and `high`."""
+
+    dist: Literal["truncated-normal"] = "truncated-normal"
+    low: Real | None = None
+    """The least value."""
+    high: Real | None = None
+    """The greatest value."""
+
+    @model_validator(mode="after")
+    def _has_mass(self) -> Self:
+        if self.low is None and self.high is None:
+            raise BadKey("low", "is missing. Give low, high or both.")
+        if not self._cut()[2] > 1e-200:
+            raise BadKey("low" if self.high is None else "high", "leaves no probability between low and high.")
+        return self
+
+    def _cut(self) -> tuple[float, float, float]:
+        a = -math.inf if self.low is None else (self.low - self.mean) / self.spread
+        b = math.inf if self.high is None else (self.high - self.mean) / self.spread
+        return a, b, float(ndtr(-a) - ndtr(-b) if a > 0 else ndtr(b) - ndtr(a))
+
+    def transform(self, z: Array) -> Array:
+        a, b, mass = self._cut()
+        below, above = ndtr(a) + mass * ndtr(z), ndtr(-b) + mass * ndtr(-z)
+        standard = np.where(below < above, 1, -1) * ndtri(np.minimum(below, above))
+        return np.asarray(np.clip(self.mean + self.spread * standard, self.low, self.high))
+
+    def expectation(self) -> float:
+        a, b, mass = self._cut()
+        return self.mean + self.spread * (math.exp(-a * a / 2) - math.exp(-b * b / 2)) / (math.sqrt(2 * math.pi) * mass)
+
+
+DISTRIBUTIONS: tuple[type[Distribution], ...] = (Normal, Lognormal, Uniform, Weibull, Gumbel, TruncatedNormal)
