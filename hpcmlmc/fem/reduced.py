@@ -31,6 +31,16 @@ class Reduced:
     modes: int  # how many of the vectors are modes
     next_load: float  # the lowest eigenvalue of K(c₀) whose mode is not among them
 
+    def flatten(self) -> Array:
+        head = [len(self.centre), self.terms.shape[1], self.modes, self.next_load]
+        return np.concatenate([head, self.centre, self.terms.ravel(), self.gram.ravel()])
+
+    @classmethod
+    def unflatten(cls, data: Array) -> "Reduced":
+        q, n, modes = (int(value) for value in data[:3])
+        centre, terms, gram = np.split(data[4:], [q, q + q * n * n])
+        return cls(centre, terms.reshape(q, n, n), gram.reshape(q, q, n, n), modes, float(data[3]))
+
     def ritz(self, c: Array) -> tuple[float, Array]:
         """An upper bound on λ₁, infinite if the basis has none, and the first two Ritz vectors (n, 2)."""
         return _ritz(self.terms, self.centre, c)

@@ -1,11 +1,8 @@
-"""The sparse solver on PETSc and SLEPc. No other module imports them."""
+"""The sparse solver on PETSc and SLEPc."""
 
-import os
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib import import_module
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -13,15 +10,13 @@ from scipy.sparse import csr_matrix
 
 from hpcmlmc._errors import SolveError
 from hpcmlmc._types import Array
+from hpcmlmc.fem import petsc
 from hpcmlmc.fem.solver import Refiner, noise
 
-# A process that no launcher started is an MPI job of its own. This keeps Open MPI from forking a daemon for it.
-os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
-if find_spec("mpi4py"):
-    import_module("mpi4py.MPI")  # some builds of PETSc find their MPI library only through it
-import_module("petsc4py").init(["hpcmlmc", "-no_signal_handler"])
-PETSc: Any = import_module("petsc4py.PETSc")
-SLEPc: Any = import_module("slepc4py.SLEPc")
+petsc.start()
+
+from petsc4py import PETSc  # noqa: E402
+from slepc4py import SLEPc  # noqa: E402
 
 _PREFIX = "hpcmlmc_"
 _NOT_POSITIVE_DEFINITE = 81  # PETSC_ERR_MAT_CH_ZRPVT

@@ -1,12 +1,12 @@
 """What the models of study files share: named physical inputs, and facts about themselves for the user."""
 
-from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import Field
 
 from hpcmlmc._schema import Count, Table
 from hpcmlmc._types import Array
+from hpcmlmc.models.protocol import Model
 from hpcmlmc.sampling.inputs import Inputs, Values
 
 MAX_LEVEL = 30
@@ -38,6 +38,10 @@ class InputModel:
     def at_mean(self, level: int) -> Any:
         return self.respond(level, self.inputs.means())
 
+    def describe_sample(self, normals: Array) -> dict[str, Array]:
+        """The random inputs of one sample (1, dimension)."""
+        return {name: value[0] for name, value in self.inputs.draw(normals).items() if self.inputs.is_random(name)}
+
     def dofs(self, level: int) -> int | None:
         return None
 
@@ -45,13 +49,13 @@ class InputModel:
         """Roughly the bytes that each of `ranks` ranks needs to solve on this level together. Zero if unknown."""
         return 0.0
 
-    def sources(self) -> list[Path]:
-        """The user's files that the output depends on."""
-        return []
-
 
 class ModelTable(Table):
     """The `[model]` table of one type of model."""
 
-    def build(self) -> InputModel:
+    def build(self) -> Model:
         raise NotImplementedError
+
+    def sources(self) -> dict[str, str]:
+        """A digest of each of the user's files or objects that the output depends on, by name."""
+        return {}

@@ -1,5 +1,6 @@
 """What methods and the runtime ask of a model."""
 
+from collections.abc import Mapping
 from typing import Protocol, runtime_checkable
 
 from hpcmlmc._types import Array
@@ -29,3 +30,20 @@ class Model(Protocol):
 
     def evaluate(self, level: int, normals: Array) -> Array:
         """The outputs (n,) for the standard normals (n, dimension(level))."""
+
+
+@runtime_checkable
+class Screening(Protocol):
+    """What a `Model` adds if it can bound its output for far less than a solve.
+
+    Methods then solve only the samples whose bounds leave a decision open, and check the bounds against those solves.
+    """
+
+    def build_screen(self, level: int) -> Array:
+        """The numbers, in one dimension, that `bounds` needs for this level. Called once a study, on one worker."""
+
+    def bounds(self, screens: Mapping[int, Array], normals: Array, tight: bool) -> Array:
+        """Lower and upper bounds on `evaluate`, (levels, 2, n), on the levels of `screens`, in their order.
+
+        They may be infinite. All samples are tried without `tight` first, so that is the call to make fast.
+        """

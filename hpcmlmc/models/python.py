@@ -2,7 +2,6 @@
 
 import keyword
 from collections.abc import Callable
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -56,6 +55,9 @@ class PythonTable(Hierarchy):
     def build(self) -> "PythonModel":
         return PythonModel(self)
 
+    def sources(self) -> dict[str, str]:
+        return self.function.digests()
+
 
 class UserSolver(InputModel):
     """A model that a `Hierarchy` describes."""
@@ -82,6 +84,3 @@ class PythonModel(UserSolver):
     def respond(self, level: int, values: Values) -> Array:
         function: Callable[..., Array] = self._function.load()
         return function(level, **{name: np.array(value) for name, value in values.items()})
-
-    def sources(self) -> list[Path]:
-        return self._function.sources()

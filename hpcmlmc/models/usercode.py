@@ -10,6 +10,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from hpcmlmc._schema import suggestion
 
 
@@ -75,27 +77,77 @@ class UserObject:
             return None
         return None
 
-    def sources(self) -> list[Path]:
-        """The file that defines the object, and the files under its folder that it imports, directly or not."""
+    def digests(self) -> dict[str, str]:
+        """Of the file that defines the object and the files beside it that it imports, or of the object itself."""
         if self.given is not None:
-            return []
-        self.load()
+            return {self.name: hashlib.sha256(_essence(self.given, set())).hexdigest()}
         module = self._import(self.name.rpartition(":")[0])
         if not getattr(module, "__file__", None):
-            return []
+            return {}
         top = Path(str(module.__file__)).resolve()
         found, queue = {top}, [module]
         while queue:
             for value in list(vars(queue.pop()).values()):
                 other = value if inspect.ismodule(value) else sys.modules.get(getattr(value, "__module__", None) or "")
                 path = Path(getattr(other, "__file__", None) or "/").resolve()
-                inside = path.is_relative_to(top.parent) and not {"site-packages", "hpcmlmc"} & {
-                    *path.relative_to(top.parent).parts
-                }
-                if other and inside and path not in found and path.is_file():
+                if other and path.is_relative_to(top.parent) and path not in found and not _is_library(other):
                     found.add(path)
                     queue.append(other)
-        return sorted(found)
+        return {str(path.relative_to(top.parent)): file_digest(path) for path in sorted(found)}
+
+
+def file_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _is_library(module: types.ModuleType | None) -> bool:
+    name = getattr(module, "__name__", "").partition(".")[0]
+    installed = {"site-packages", "dist-packages"} & set(Path(getattr(module, "__file__", None) or "").parts)
+    return bool(installed) or name in sys.stdlib_module_names or name == "hpcmlmc"
+
+
+def _essence(thing: Any, seen: set[int]) -> bytes:
+    """What an object computes with: its code, and the data that the code can reach. Pickles vary from run to run."""
+    if isinstance(thing, str | bytes | int | float | complex | Path | None):
+        return repr(thing).encode()
+    if isinstance(thing, np.ndarray | np.generic) and not thing.dtype.hasobject:
+        return repr((thing.dtype, thing.shape)).encode() + thing.tobytes()
+    if isinstance(thing, types.ModuleType):
+        return thing.__name__.encode()
+    if id(thing) in seen:
+        return b"again"
+    seen = seen | {id(thing)}
+    thing = getattr(thing, "py_func", thing) if callable(thing) else thing  # behind numba's dispatcher
+    parts: Any
+    if isinstance(thing, types.CodeType):
+        parts = [thing.co_code, thing.co_names, thing.co_consts]
+    elif isinstance(thing, types.FunctionType | type) and _is_library(sys.modules.get(thing.__module__)):
+        parts = [thing.__module__, thing.__qualname__]
+    elif isinstance(thing, types.FunctionType):
+        used = {name: thing.__globals__[name] for name in _names(thing.__code__) if name in thing.__globals__}
+        cells = [cell.cell_contents for cell in thing.__closure__ or ()]
+        parts = [thing.__code__, thing.__defaults__, thing.__kwdefaults__, cells, used]
+    elif isinstance(thing, type):
+        own = {k: v for k, v in vars(thing).items() if not k.startswith(("__", "_abc")) or k == "__call__"}
+        parts = [own, thing.__bases__]
+    elif isinstance(thing, set | frozenset):
+        parts = sorted(_essence(item, seen) for item in thing)
+    elif isinstance(thing, dict):
+        parts = sorted(_essence(item, seen) for item in thing.items())
+    elif isinstance(thing, list | tuple):
+        parts = thing
+    else:
+        inner = [getattr(thing, name, None) for name in ("func", "args", "keywords", "fget", "__func__", "__name__")]
+        owner = thing.__self__ if isinstance(thing, types.MethodType) else None
+        opaque = _is_library(sys.modules.get(type(thing).__module__))
+        parts = [type(thing), inner, owner, None if opaque else getattr(thing, "__dict__", None)]
+    return hashlib.sha256(b"\0".join(_essence(part, seen) for part in parts)).digest()
+
+
+def _names(code: types.CodeType) -> set[str]:
+    inner = (_names(constant) for constant in code.co_consts if isinstance(constant, types.CodeType))
+    return set(code.co_names).union(*inner)
 
 
 def _execute(path: Path) -> types.ModuleType:

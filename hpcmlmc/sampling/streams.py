@@ -5,24 +5,32 @@ import hashlib
 import numpy as np
 from scipy.special import ndtri
 
-from hpcmlmc._types import Array
+from hpcmlmc._types import Array, IntArray
 
 
 def stream_key(seed: int, stream: str) -> int:
     return int.from_bytes(hashlib.blake2b(f"{seed}/{stream}".encode(), digest_size=16).digest(), "little")
 
 
-def uniforms(seed: int, stream: str, start: int, stop: int, dimension: int) -> Array:
-    """Uniforms in (0, 1), (stop − start, dimension), for the samples `start` to `stop` of a stream."""
+def words(seed: int, stream: str, start: int, stop: int, dimension: int) -> IntArray:
+    """Random 64-bit words, (stop − start, dimension), for the samples `start` to `stop` of a stream."""
     counter, skip = divmod(start * dimension, 4)  # Philox makes four words a count
     bits = np.random.Philox(key=stream_key(seed, stream), counter=counter)
-    words = bits.random_raw(skip + (stop - start) * dimension)[skip:]
-    # 52 random bits under the exponent of 1.0 are uniform on [1, 2). The centres of their cells avoid 0 and 1.
-    words >>= np.uint64(12)
-    words |= np.uint64(0x3FF << 52)
-    values = words.view(np.float64)
+    return bits.random_raw(skip + (stop - start) * dimension)[skip:].reshape(stop - start, dimension)
+
+
+def as_uniforms(bits: IntArray) -> Array:
+    """64-bit fractions as numbers strictly between 0 and 1, in the same memory."""
+    # 52 bits under the exponent of 1.0 lie in [1, 2). The centres of their cells avoid both ends.
+    bits >>= np.uint64(12)
+    bits |= np.uint64(0x3FF << 52)
+    values = bits.view(np.float64)
     values -= 1 - 2.0**-53
-    return values.reshape(stop - start, dimension)
+    return values
+
+
+def uniforms(seed: int, stream: str, start: int, stop: int, dimension: int) -> Array:
+    return as_uniforms(words(seed, stream, start, stop, dimension))
 
 
 def normals(seed: int, stream: str, start: int, stop: int, dimension: int) -> Array:

@@ -1,5 +1,8 @@
 """The buckling panel of Dodwell et al. (2021), section 5, for any layup, load and supports."""
 
+import math
+from collections.abc import Mapping
+from contextlib import closing
 from functools import cached_property
 from typing import Any
 
@@ -7,18 +10,21 @@ import numpy as np
 
 from hpcmlmc._errors import SolveError
 from hpcmlmc._types import Array
+from hpcmlmc.fem.enclosure import Enclosure
+from hpcmlmc.fem.reduced import Reduced
 from hpcmlmc.fem.solver import choose_backend
 from hpcmlmc.models.base import InputModel
 from hpcmlmc.models.panel.mesh import Family, Mesh
-from hpcmlmc.models.panel.section import Sections, least_ratio
+from hpcmlmc.models.panel.section import LeastRatio, Sections
 from hpcmlmc.models.panel.table import PanelTable, compresses
 from hpcmlmc.sampling.distributions import Distribution
 from hpcmlmc.sampling.inputs import Inputs, Values, mean_of
 from hpcmlmc.sampling.streams import normals
 
 # A larger mesh is solved too seldom on any one rank to pay for a basis and for keeping its factor.
-_FAMILY_DOFS = 500, 250_000
+_FAMILY_DOFS = 500, 100_000
 _TRAINING = 24
+_BASE_MEMORY = 4e8  # of a worker's libraries, and of the coarser levels that it keeps
 
 
 class Panel(InputModel):
@@ -37,6 +43,7 @@ class Panel(InputModel):
         self._one_load = len(loads) == 1 or not varies  # so that every sample's load is a multiple of the nominal one
         self._leading = next(i for i, (_, value) in enumerate(table.load) if mean_of(value) != 0)
         self._families: dict[int, Family] = {}
+        self._enclosures: dict[int, Enclosure] = {}
         self._guesses: dict[int, float] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -69,6 +76,10 @@ class Panel(InputModel):
     def _nominal(self) -> Sections:
         return self._sections(self.inputs.means())
 
+    @cached_property
+    def _least_ratio(self) -> LeastRatio:
+        return LeastRatio(self._nominal.stiffness[0])
+
     def _mesh(self, level: int, group: Any = None) -> Mesh:
         return Mesh(self._size, self._elements(level), self._table.edges.supports, self._backend, group)
 
@@ -96,7 +107,7 @@ class Panel(InputModel):
 
     def new_family(self, level: int) -> Family:
         training, nominal = self._training(), self._nominal.stiffness[0]
-        alphas = least_ratio(training, nominal)
+        alphas = self._least_ratio(training)
         return Family(self._mesh(level), nominal, self._nominal.load[0], self._guess(level), training, alphas)
 
     def family(self, level: int) -> Family:
@@ -117,7 +128,7 @@ class Panel(InputModel):
 
     def respond(self, level: int, values: Values, group: Any = None) -> Array:
         sections = self._sections(values)
-        alphas, multiples = least_ratio(sections.stiffness, self._nominal.stiffness[0]), self._multiples(sections)
+        alphas, multiples = self._least_ratio(sections.stiffness), self._multiples(sections)
         factors, mesh = np.empty(len(alphas)), None
         for n, (stiffness, load) in enumerate(zip(sections.stiffness, sections.load, strict=True)):
             if not compresses(*load):
@@ -136,6 +147,51 @@ class Panel(InputModel):
         if level > 0:
             return self._mesh(0).solve(stiffness, load, self._sample_guess(0, stiffness, load, multiple))[0]
         return 0.9 * self._guess(0) * float(np.linalg.norm(self._nominal.load[0]) / np.linalg.norm(load))
+
+    def evaluate_together(self, level: int, normals: Array, group: Any) -> Array:
+        """`evaluate`, called by every rank of an MPI communicator."""
+        return self.respond(level, self.inputs.draw(normals), group)
+
+    def memory(self, level: int, ranks: int = 1) -> float:
+        dofs = self.dofs(level)
+        factor = 105 * dofs * math.log2(dofs) * (1.0 if self._backend == "slepc" else 2.5)
+        if ranks == 1 or self._backend != "slepc":
+            return _BASE_MEMORY + factor + 1200 * dofs
+        return _BASE_MEMORY + 150 * dofs + 1.6 * (factor + 1200 * dofs) / ranks
+
+    def screen_memory(self, level: int) -> float:
+        return self.memory(level) + 1200 * self.dofs(level)
+
+    @property
+    def unscreenable(self) -> str | None:
+        if not self._one_load:
+            return "the ratio of its loads varies between samples"
+        return "its coarsest mesh is too small to reduce" if self.dofs(0) < _FAMILY_DOFS[0] else None
+
+    def build_screen(self, level: int) -> Array:
+        if self._has_family(level):
+            return self.family(level).reduced.flatten()
+        with closing(self.new_family(level)) as family:
+            return family.reduced.flatten()
+
+    def bounds(self, screens: Mapping[int, Array], normals: Array, tight: bool) -> Array:
+        values, n = self.inputs.draw(normals), len(normals)
+        found = np.empty((len(screens), 2, n))
+        try:
+            sections = self._sections(values)
+        except SolveError:  # only a solve can report an impossible sample, and the others are found by halving
+            if n > 1:
+                return np.concatenate([self.bounds(screens, half, tight) for half in np.array_split(normals, 2)], axis=2)
+            found[:, 0], found[:, 1] = -np.inf, np.inf
+            return found
+        alphas, multiples = self._least_ratio(sections.stiffness), self._multiples(sections)
+        for row, (level, data) in zip(found, screens.items(), strict=True):
+            if level not in self._enclosures:
+                self._enclosures[level] = Enclosure(Reduced.unflatten(data))
+            row[:] = self._enclosures[level].bounds(sections.stiffness, alphas, tight)
+        found = self._output(found / np.where(multiples > 0, multiples, 1.0), values)
+        found[:, :, multiples == 0] = np.array([[-np.inf], [np.inf]])
+        return found
 
     def at_mean(self, level: int) -> Array:
         factor, _ = self._mesh(level).solve(self._nominal.stiffness[0], self._nominal.load[0], self._guess(level))

@@ -36,11 +36,16 @@ class Sections:
         return cls(stiffness, load)
 
 
-def least_ratio(stiffness: Array, nominal: Array) -> Array:
-    """For each section (n, 9), an α with K >= α K₀ on any mesh: its least stiffness relative to the nominal one."""
-    bending, shear = (np.linalg.inv(np.linalg.cholesky(matrix)) for matrix in plate.matrices(nominal))
-    whiten = [plate.coefficients(bending @ d @ bending.T, shear @ s @ shear.T) for d, s in map(plate.matrices, np.eye(9))]
-    return _least_eigenvalue(stiffness, np.array(whiten))
+class LeastRatio:
+    """For sections (n, 9), an α with K >= α K₀ on any mesh: their least stiffness relative to the nominal section."""
+
+    def __init__(self, nominal: Array) -> None:
+        bending, shear = (np.linalg.inv(np.linalg.cholesky(matrix)) for matrix in plate.matrices(nominal))
+        units = map(plate.matrices, np.eye(9))
+        self._whiten = np.array([plate.coefficients(bending @ d @ bending.T, shear @ s @ shear.T) for d, s in units])
+
+    def __call__(self, stiffness: Array) -> Array:
+        return _least_eigenvalue(stiffness, self._whiten)
 
 
 @kernel

@@ -1,0 +1,31 @@
+"""`hpcmlmc run`."""
+
+import math
+from argparse import Namespace
+from pathlib import Path
+
+from hpcmlmc.cli.main import EXIT_STATUS
+from hpcmlmc.cli.output import prints_to_stderr, show
+from hpcmlmc.cli.session import describe_pool, elapsed, on_workers, read_study
+from hpcmlmc.runtime.pool import Pool
+from hpcmlmc.runtime.stopping import parse_time
+
+
+def main(args: Namespace) -> int:
+    return on_workers(args, lambda pool: _control(args, pool))
+
+
+def _control(args: Namespace, pool: Pool) -> int:
+    from hpcmlmc.cli.progress import display
+    from hpcmlmc.cli.summary import summary
+    from hpcmlmc.study.running import Sitting, conduct
+
+    walltime = parse_time(args.walltime) if args.walltime is not None else math.inf
+    interval = parse_time(args.checkpoint_interval)
+    study = read_study(args)
+    out = args.out or Path(f"{args.study.stem}.h5")
+    heading = f"{args.study}: {study._tables.method.type} on {describe_pool(pool)}, solver {study._solver}, saving to {out}"
+    with prints_to_stderr(), display(heading) as observer:
+        result = conduct(study, pool, Sitting(out, walltime, interval, elapsed(args), 0.0, observer))
+    show(result.to_dict(), summary(result, out), args.json)
+    return EXIT_STATUS[result.state]

@@ -1,0 +1,54 @@
+"""What the commands that solve have in common: reading the study, and getting workers."""
+
+import sys
+import time
+from argparse import Namespace
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import psutil
+
+from hpcmlmc.cli.main import reporting
+from hpcmlmc.cli.output import prints_to_stderr
+from hpcmlmc.runtime.launch import with_pool
+from hpcmlmc.runtime.memory import parse_memory
+from hpcmlmc.runtime.pool import Pool
+from hpcmlmc.study.reading import parse_setting
+
+if TYPE_CHECKING:
+    from hpcmlmc.study.study import Study
+
+
+def read_study(args: Namespace, **more: object) -> "Study":
+    from hpcmlmc.study.study import Study
+
+    with prints_to_stderr():
+        return Study.from_file(args.study, dict(map(parse_setting, args.set)) | more)
+
+
+def elapsed(args: Namespace) -> float:
+    """Seconds since this process started. The system's own figure includes Python's start, but is coarse."""
+    own = time.monotonic() - float(args.began)
+    return min(max(own, time.time() - float(psutil.Process().create_time())), own + 0.5)
+
+
+def on_workers(args: Namespace, work: Callable[[Pool], int]) -> int:
+    """Run `work` in the controlling process. Every rank gets its exit status."""
+
+    def controlled(pool: Pool) -> int:
+        if args.memory_per_rank:
+            pool.memory = parse_memory(args.memory_per_rank)
+        return work(pool)
+
+    def finished(pool: Pool) -> int:
+        status = reporting(lambda: controlled(pool))
+        sys.stderr.flush()
+        return status
+
+    return with_pool(finished, workers=args.workers, ranks_per_sample=args.ranks_per_sample, exit_status=int)
+
+
+def describe_pool(pool: Pool) -> str:
+    kind = "MPI" if pool.kind == "mpi" else "local"
+    groups = f" in groups of {pool.width}" if pool.width > 1 else ""
+    return f"{pool.workers:,} {kind} worker{'s' * (pool.workers > 1)}{groups}"

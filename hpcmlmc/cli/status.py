@@ -1,0 +1,13 @@
+"""`hpcmlmc status`."""
+
+from argparse import Namespace
+
+from hpcmlmc.cli.output import show
+from hpcmlmc.cli.summary import summary
+from hpcmlmc.runtime.loading import load
+
+
+def main(args: Namespace) -> int:
+    result = load(args.run)
+    show(result.to_dict(), summary(result, args.run), args.json)
+    return 0

@@ -1,0 +1,107 @@
+"""A sampling density for a rare failure, fitted by the cross-entropy method (Rubinstein and Kroese, 2004)."""
+
+import numpy as np
+
+from hpcmlmc._types import Array
+from hpcmlmc.sampling.mixture import Gaussian, Mixture
+
+DEFENSIVE = 0.05
+"""The share of samples that keep the model's own law, so that no weight is above its inverse."""
+
+_WIDE = 0.1  # the share that looks in all directions, for failures that the fit has missed
+_PARTS = (1, 2, 3, 4, 6, 8, 12)
+_EM_STEPS = 12
+_FEWEST = 12  # effective samples that a part needs
+
+
+def effective_size(weights: Array) -> float:
+    scaled = weights / weights.max()
+    return float(scaled.sum() ** 2 / (scaled**2).sum())
+
+
+def _gaussian(x: Array, weights: Array) -> Gaussian:
+    """The weighted fit, less what noise alone would give, and nowhere narrower than the standard normal.
+
+    A narrower density would have unbounded weights, and noise in each of many unused inputs would add up.
+    """
+    n, d = effective_size(weights), x.shape[1]
+    weights = weights / weights.sum()
+    mean = weights @ x
+    noise = weights @ (x - mean) ** 2 / n
+    # Coordinates that stand out are kept. The others shrink together, as James and Stein's estimator has it.
+    small = mean**2 < 2 * np.log(2 * d) * noise
+    if small.any():
+        mean[small] *= max(0.0, 1 - noise[small].sum() / max((mean[small] ** 2).sum(), 1e-300))
+    _, scales, axes = np.linalg.svd(np.sqrt(weights)[:, None] * (x - mean), full_matrices=False)
+    wide = scales > 1 + np.sqrt(d / n)  # the edge of the Marchenko–Pastur law
+    return Gaussian(mean, axes[wide].T, scales[wide])
+
+
+def _seeds(x: Array, weights: Array, count: int) -> Array:
+    """Points far from each other that carry weight."""
+    centres = [x[np.argmax(weights)]]
+    for _ in range(count - 1):
+        distance = np.min([((x - centre) ** 2).sum(axis=1) for centre in centres], axis=0)
+        centres.append(x[np.argmax(distance * weights**0.25)])
+    return np.array(centres)
+
+
+def _mixture(x: Array, weights: Array, count: int) -> Mixture:
+    """By weighted expectation–maximisation. Parts that too few samples stand behind are dropped."""
+    whole = _gaussian(x, weights)
+    mixture = Mixture(np.ones(1), (whole,))
+    if count == 1 or not len(whole.scales):  # separate regions would show as a wide direction
+        return mixture
+    flat = x @ whole.axes
+    nearest = np.argmin(((flat[:, None] - _seeds(flat, weights, count)) ** 2).sum(axis=2), axis=1)
+    belongs = (nearest == np.arange(count)[:, None]).astype(float)
+    for _ in range(_EM_STEPS):
+        owned = [own for own in belongs * weights if own.max() > 0 and effective_size(own) >= _FEWEST]
+        if not owned:
+            break
+        shares = np.array([own.sum() for own in owned])
+        mixture = Mixture(shares / shares.sum(), tuple(_gaussian(x, own) for own in owned))
+        logs = mixture.log_terms(x)
+        belongs = np.exp(logs - logs.max(axis=0))
+        belongs /= belongs.sum(axis=0)
+    return mixture
+
+
+def defended(fitted: Mixture, radius_squared: float) -> Mixture:
+    """With the standard normal and a wide Gaussian mixed in, and with no fitted part left too small to be sampled."""
+    origin = np.zeros(len(fitted.parts[0].mean))
+    wide = Gaussian.round(origin, max(1.0, radius_squared / len(origin)) ** 0.5)
+    shares = (0.75 * fitted.shares + 0.25 / len(fitted.shares)) * (1 - DEFENSIVE - _WIDE)
+    return Mixture(np.array([DEFENSIVE, _WIDE, *shares]), (Gaussian.round(origin), wide, *fitted.parts))
+
+
+def fit(x: Array, weights: Array) -> Mixture:
+    """The density for failures `x` (n, d) that were drawn with these weights.
+
+    The number of parts is the one whose fit to half of the samples promises the least variance on the other half.
+    """
+    weights = weights / weights.max()
+    # A few huge weights would leave the fit to a few samples. Flattening them costs efficiency, and never truth.
+    tempered = next(w for power in (1, 0.75, 0.5, 0.25, 0) if effective_size(w := weights**power) >= len(x) / 5)
+    radius_squared = float(np.average((x * x).sum(axis=1), weights=tempered))
+
+    def second_moment(count: int) -> float:
+        halves = (slice(0, None, 2), slice(1, None, 2)), (slice(1, None, 2), slice(0, None, 2))
+        return sum(
+            float(tempered[test] @ defended(_mixture(x[train], tempered[train], count), radius_squared).weights(x[test]))
+            for train, test in halves
+        )
+
+    best, least = 1, np.inf
+    for count in _PARTS:
+        if count > max(1, effective_size(tempered) / (2 * _FEWEST)) or count > 4 * best:
+            break
+        if (moment := second_moment(count)) < 0.9 * least:
+            best, least = count, moment
+    return defended(_mixture(x, tempered, best), radius_squared)
+
+
+def widened(density: Mixture | None, dimension: int) -> Mixture:
+    """A round density, somewhat wider than the wide part of the last."""
+    scale = min((density.parts[1].rest if density else 1.0) * (1 + 1 / dimension**0.5) ** 0.5, 8.0)
+    return defended(Mixture(np.ones(1), (Gaussian.round(np.zeros(dimension), scale),)), scale**2 * dimension)

@@ -1,0 +1,139 @@
+"""What the multilevel loop needs to know about a kind of quantity, and the simplest kind: a mean."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from hpcmlmc.methods.draws import Draws
+from hpcmlmc.methods.options import Problem, Sampling
+from hpcmlmc.methods.outputs import Levels, Outputs
+from hpcmlmc.methods.terms import Term, continuous_term
+from hpcmlmc.runtime import summary as rows
+from hpcmlmc.runtime.sampler import Runner
+from hpcmlmc.runtime.summary import Summary
+from hpcmlmc.stats.rates import error_ratio
+
+Z95 = 1.959964
+T95 = 2.039513  # Student's, for 32 replicates
+
+
+@dataclass(frozen=True)
+class Stream:
+    sampler: Any
+    summary: Summary
+
+
+Data = Mapping[int, Stream]
+"""The streams so far, by their finest level."""
+
+Chain = tuple[int, ...]
+"""The levels of a telescoping sum: the quantity on the first, plus the difference to each next one."""
+
+
+class Hierarchy:
+    """The streams of one quantity on one model, and their reading."""
+
+    selective = False  # whether a stream climbs from level 0, so that a chain may leave levels out
+
+    def __init__(self, problem: Problem, options: Sampling, runner: Runner) -> None:
+        self.problem, self.options, self.runner = problem, options, runner
+        self.model = problem.model
+        self.draws = Draws(problem.seed, options.sampling == "sobol")
+        self.extrapolation = self.model.error_ratio if options.extrapolate else None
+
+    def sampler(self, level: int, alone: bool) -> Levels:
+        """The stream of the quantity on this level if `alone`, else of its corrections. May itself ask for samples."""
+        raise NotImplementedError
+
+    def term(self, data: Data, coarse: int | None, fine: int) -> Term:
+        """Q on `fine` less Q on `coarse`, from the stream of `fine`."""
+        raise NotImplementedError
+
+    def correction(self, data: Data, level: int) -> tuple[int, Term]:
+        """What is known of a level's correction, and the stream that it is known from."""
+        return level, self.term(data, level - 1, level)
+
+    def part(self, data: Data, stream: int, level: int) -> Term:
+        """A level's correction within a stream that climbs past it."""
+        raise NotImplementedError
+
+    def ratio(self, data: Data, finest: int) -> float:
+        """The factor by which the bias falls a level."""
+        raise NotImplementedError
+
+    def plain_variance(self, data: Data, chain: Chain, estimate: float) -> float:
+        """The variance of one sample of plain Monte Carlo."""
+        raise NotImplementedError
+
+    def estimate(self, data: Data, chain: Chain, terms: list[Term]) -> float:
+        return math.fsum(term.mean for term in terms)
+
+    def interval(self, data: Data, chain: Chain, estimate: float, std_error: float, bias: float) -> tuple[float, float]:
+        reach = (T95 if self.draws.sobol else Z95) * std_error + bias
+        return estimate - reach, estimate + reach
+
+    def distrust(self, data: Data, chain: Chain) -> str | None:
+        """Why the error cannot be believed yet, whatever its size. More samples on the first level may cure it."""
+        return None
+
+    def report(self, data: Data, chain: Chain) -> tuple[dict[str, Any], list[str]]:
+        """Details and warnings for the result."""
+        return {}, []
+
+    def solve_cost(self, data: Data, level: int) -> float:
+        """Of one solve: as declared, or if the user prefers, as measured on the nearest level that has been timed."""
+        if self.options.cost == "measured":
+            for timed in range(level, -1, -1):
+                work = [s.summary.work[:, timed] for s in data.values() if s.sampler.level >= timed]
+                if (count := sum(column[rows.TIMED] for column in work)) > 0:
+                    seconds = sum(column[rows.SECONDS] for column in work) / count
+                    return float(seconds * self.model.cost(level) / self.model.cost(timed))
+        return self.model.cost(level)
+
+    def solves(self, data: Data, level: int, alone: bool) -> dict[int, float]:
+        """The solves by level that a sample of a stream is expected to take."""
+        return dict.fromkeys(range(max(level - (not alone) - bool(self.extrapolation), 0), level + 1), 1.0)
+
+    def cost(self, data: Data, level: int, alone: bool) -> float:
+        return sum(count * self.solve_cost(data, n) for n, count in self.solves(data, level, alone).items())
+
+    @staticmethod
+    def purpose(level: int, alone: bool) -> str:
+        return "single" if alone and level else "level"
+
+
+class Means(Hierarchy):
+    def sampler(self, level: int, alone: bool) -> Levels:
+        return Outputs(self.draws, self.purpose(level, alone), level, level - (not alone), self.extrapolation)
+
+    def term(self, data: Data, coarse: int | None, fine: int) -> Term:
+        stream = data[fine]
+        if coarse is None:
+            return continuous_term(stream.summary, stream.sampler.output(fine))
+        term = continuous_term(stream.summary, stream.sampler.difference(fine))
+        if fine > 1 + bool(self.extrapolation) and not term.is_well_known and not self.draws.sobol:
+            # Giles' safeguard: a few samples may all have missed what makes the variance.
+            below = data[coarse].summary[data[coarse].sampler.difference(coarse)].variance
+            floor = below / (self.model.error_ratio or 4.0) ** (4 if self.extrapolation else 2) / 2
+            return replace(term, safe=max(term.safe, floor / term.samples))
+        return term
+
+    def ratio(self, data: Data, finest: int) -> float:
+        levels = range(min(1 + bool(self.extrapolation), finest), finest + 1)
+        differences = [data[n].summary[data[n].sampler.difference(n)] for n in levels]
+        return error_ratio(differences, self.model.error_ratio, pathwise=False)
+
+    def plain_variance(self, data: Data, chain: Chain, estimate: float) -> float:
+        level = max((n for n in chain if data[n].summary.samples >= 200), default=chain[0])
+        return data[level].summary[data[level].sampler.output(level)].variance
+
+    def distrust(self, data: Data, chain: Chain) -> str | None:
+        if self.model.dimension(chain[-1]) and not any(self.term(data, *pair).variance for pair in pairs(chain)):
+            return "The output was the same in every sample, although it has random inputs. A rare change may have been missed."
+        return None
+
+
+def pairs(chain: Chain) -> list[tuple[int | None, int]]:
+    """The coarse and the fine level of each term."""
+    return list(zip((None, *chain[:-1]), chain, strict=True))

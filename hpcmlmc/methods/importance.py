@@ -1,0 +1,110 @@
+"""Importance sampling on all levels, from one density that is fitted on the cheapest."""
+
+from dataclasses import replace
+from typing import Annotated, Any, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field
+
+from hpcmlmc._schema import BadKey
+from hpcmlmc.methods import cross_entropy, ladder
+from hpcmlmc.methods.draws import Draws
+from hpcmlmc.methods.hierarchy import Chain, Data
+from hpcmlmc.methods.mlmc_sr import Selective
+from hpcmlmc.methods.multilevel import Loop
+from hpcmlmc.methods.options import Problem, Samples
+from hpcmlmc.methods.outputs import Outputs
+from hpcmlmc.methods.probabilities import Probabilities
+from hpcmlmc.methods.quantities import Probability
+from hpcmlmc.runtime.blocks import round_up
+from hpcmlmc.runtime.result import Result
+from hpcmlmc.runtime.sampler import Runner
+from hpcmlmc.sampling.mixture import Mixture
+
+_ELITE = 0.15
+_MAX_STAGES = 30
+_FEWEST_EFFECTIVE = 100
+_MOST_DOUBT = 0.25
+
+
+class Weighted(Probabilities):
+    def use(self, density: Mixture | None) -> None:
+        self.draws = replace(self.draws, density=density)
+
+    def event_weight(self, data: Data) -> float | None:
+        if self.draws.density is None:
+            return None
+        failures = data[min(data)].summary[ladder.FINE]
+        return failures.mean_square / failures.mean if failures.mean > 0 else 1.0
+
+    def effective_size(self, data: Data) -> float:
+        """How many failures of equal weight would say as much as those on the first level."""
+        failures = data[min(data)].summary[ladder.FINE]
+        return failures.count * failures.mean**2 / failures.mean_square if failures.mean_square > 0 else 0.0
+
+    def distrust(self, data: Data, chain: Chain) -> str | None:
+        if self.draws.density is None:
+            return None
+        if (size := self.effective_size(data)) < _FEWEST_EFFECTIVE:
+            return f"The weights cannot be trusted: the effective sample size is {size:.0f}, below {_FEWEST_EFFECTIVE}."
+        if self.term(data, None, chain[0]).doubt > _MOST_DOUBT:
+            return "The weights cannot be trusted: a few samples make most of their variance."
+        return None
+
+    def report(self, data: Data, chain: Chain) -> tuple[dict[str, Any], list[str]]:
+        details, warnings = super().report(data, chain)
+        return details | {"effective_sample_size": self.effective_size(data)}, warnings
+
+
+def fit_density(hierarchy: Probabilities, samples: int) -> tuple[Mixture | None, bool]:
+    """Move the density towards failure in stages, each fitted to the samples of the last that came nearest to it.
+
+    Returns the density, or None if failure is common enough without one, and whether the stages reached failure.
+    """
+    problem, quantity = hierarchy.problem, hierarchy.quantity
+    density, nearest, stalled = None, np.inf, 0
+    reached = False
+    for stage in range(_MAX_STAGES):
+        sampler = Outputs(Draws(problem.seed, density=density), f"fit{stage}", 0, 0, None, hierarchy.screens(0), samples)
+        outputs = hierarchy.runner.sample({sampler: samples})[sampler].values[0]
+        x, weights = sampler.draw(problem.model, 0, samples)
+        margins = np.nan_to_num(quantity.sign * (outputs - quantity.threshold), nan=np.inf, posinf=np.inf, neginf=-np.inf)
+        cut = np.sort(margins)[int(_ELITE * samples)]
+        if cut < 0 and density is None:
+            return None, True
+        elite = margins < max(cut, 0.0)
+        if elite.sum() >= 10:
+            density = cross_entropy.fit(x[elite], np.ones(elite.sum()) if weights is None else weights[elite])
+        else:  # an output with steps, such as a pass or a fail, gives no direction: look further out in all
+            density = cross_entropy.widened(density, x.shape[1])
+        if reached and cut <= 0:  # a second fit, to failures that the first has drawn
+            break
+        reached = (margins < 0).sum() >= _ELITE * samples / 2
+        stalled, nearest = (stalled + 1 if cut > 0.98 * nearest else 0), min(nearest, cut)
+        if stalled >= (2 if reached else 6):
+            break
+    return density, bool(reached)
+
+
+class Importance(Selective):
+    """For a rare failure: MLMC with selective refinement, on samples that are drawn where failure is likely."""
+
+    type: Literal["importance"] = "importance"
+    quantities: ClassVar[tuple[Any, ...]] = (Probability,)
+    fit_samples: Annotated[Samples, Field(ge=200, le=10**6)] = 2000
+    """Samples on level 0 in each stage of the fit."""
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        if problem.model.dimension(0) == 0:
+            raise BadKey("type", 'is "importance", but the model has no random input.')
+
+    def run(self, problem: Problem, runner: Runner) -> Result:
+        hierarchy = Weighted(problem, self, runner, selective=True)
+        density, reached = fit_density(hierarchy, round_up(self.fit_samples))
+        hierarchy.use(density)
+        result = Loop(hierarchy, self.form).run()
+        if reached or result.converged:
+            return result
+        note = "The fit of the sampling density did not reach the failure domain. Check the threshold, or raise method.fit_samples."
+        return replace(result, warnings=(note, *result.warnings))

@@ -1,0 +1,213 @@
+"""Whether samples fail, level by level, with selective refinement (Dodwell et al., 2021, Algorithm 2)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcmlmc._types import Array, BoolArray, IntArray
+from hpcmlmc.methods.draws import fingerprint
+from hpcmlmc.methods.outputs import Levels, richardson
+from hpcmlmc.methods.quantities import Probability
+from hpcmlmc.methods.screening import SCREEN_SECONDS, is_audited
+from hpcmlmc.models.protocol import Model
+from hpcmlmc.runtime.sampler import Rows, Solve, Waiting
+from hpcmlmc.runtime.summary import SCREENED, Summary
+from hpcmlmc.stats.rates import remaining_error
+
+TERM, FINE, SKIPPED = range(3)
+"""A ladder's first rows, all weighted: Q on the finest level less Q on the first, or Q if they are the same level;
+Q on the finest level; and whether the sample was skipped. Each level's correction follows, and then, for kept samples
+only, the last output and the weight."""
+
+_OWN_TASK = 0.2  # declared seconds from which a solve of the selective part is a task of its own
+
+Fetch = Callable[[int, IntArray], Array | None]
+"""Lower and upper bounds (2, m) on a level's output for some samples of a block. None leaves them open."""
+
+
+@dataclass(frozen=True)
+class Selection:
+    """How far a level's output may be from the limit: eq. 21, plus what the pilot has shown eq. 21 to miss."""
+
+    ratio: float
+    r: float
+    slack: tuple[float, ...]  # on levels 1, 2, and so on; it falls by `ratio` beyond the last
+    extrapolated: bool = False
+
+    def error(self, steps: Array) -> Array:
+        """From the sizes of a sample's steps up to its present level, (level, ...)."""
+        level, known = len(steps), len(self.slack)
+        slack = self.slack[min(level, known) - 1] / self.ratio ** max(level - known, 0) if known else 0.0
+        return remaining_error(telling(steps, self.extrapolated), self.ratio, self.r) + slack
+
+
+def telling(steps: Array, extrapolated: bool) -> Array:
+    """The steps that say how a sequence goes on. Level 0 is never extrapolated, so the step from it says little."""
+    return steps[1:] if extrapolated and len(steps) > 1 else steps
+
+
+def _size(bounds: Array) -> Array:
+    """Bounds (2, ...) on |x| from bounds on x."""
+    low, high = bounds
+    return np.array([np.maximum(np.maximum(low, -high), 0.0), np.maximum(high, -low)])
+
+
+class Climb(NamedTuple):
+    failed: Array  # (levels, n): 1, 0, or NaN for a skipped sample
+    output: Array  # (n,), on the last level reached
+    top: IntArray  # (n,): that level
+    settled: BoolArray  # (n,); nothing else holds for the other samples
+
+
+@dataclass(frozen=True, eq=False)
+class Ladder(Levels):
+    """Both members of a pair come from one climb: a sample that stops keeps its verdict on all finer levels."""
+
+    quantity: Probability = field(kw_only=True)
+    selection: Selection | None = None
+
+    @property
+    def key(self) -> str:
+        rule = self.selection
+        return f"ladder {self.tag}" + (f" selection={fingerprint(rule.ratio, rule.r, *rule.slack)}" if rule else "")
+
+    @property
+    def summarised(self) -> int:
+        return self.correction(self.level) + 1
+
+    def correction(self, level: int) -> int:
+        return SKIPPED + level - self.first
+
+    @property
+    def _certain(self) -> int:
+        """The finest level that every sample reaches."""
+        return 1 if self.selection else self.level
+
+    def block_levels(self, model: Model) -> list[int]:
+        levels = range(self.lowest, self.level + 1)
+        last = next((n - 1 for n in levels if n > self._certain and model.cost(n) >= _OWN_TASK), self.level)
+        return list(range(self.lowest, last + 1))
+
+    def cost(self, model: Model) -> float:
+        return sum(SCREEN_SECONDS if self.screens else model.cost(n) for n in range(self.lowest, self._certain + 1))
+
+    def spent(self, model: Model, summary: Summary) -> float:
+        return super().spent(model, summary) + SCREEN_SECONDS * float(summary.work[SCREENED].sum())
+
+    def _climb(self, n: int, fetch: Fetch, exact: bool) -> Climb:
+        """Algorithm 2 in interval arithmetic. A full solve is an interval of no width, which settles every test."""
+        climb = Climb(np.zeros((self.level - self.first + 1, n)), np.zeros(n), np.zeros(n, dtype=int), np.zeros(n, dtype=bool))
+        active, steps = np.arange(n), np.empty((0, 2, n))
+        raw = margin = np.empty((2, n))
+        for level in range(self.lowest, self.level + 1):
+            if not len(active) or (fetched := fetch(level, active)) is None:
+                break
+            below, raw = raw, fetched
+            if level < self.first:
+                continue
+            output = richardson(raw, below[::-1], self.extrapolation) if self.extrapolation and level else raw
+            if not exact:  # an infinite bound is no verdict
+                output = np.where(np.isfinite(output), output, [[-np.inf], [np.inf]])
+            before, margin = margin, output - self.quantity.threshold
+            if self.quantity.sign < 0:
+                margin = -margin[::-1]
+            fails = margin[1] < 0
+            clear, stops = fails | (margin[0] >= 0), np.full(len(active), level == self.level)
+            if self.selection and 0 < level < self.level:
+                steps = np.concatenate([steps, _size(margin - before[::-1])[None]])
+                distance, error = _size(margin), self.selection.error(steps)
+                stops = (distance[0] > error[1]) | (exact & np.isinf(raw[0]))
+                clear &= stops | (distance[1] <= error[0]) | exact
+            elif self.selection and exact:
+                stops |= np.isinf(raw[0])
+            where = slice(None) if len(active) == n else active
+            climb.failed[level - self.first :, where] = fails
+            climb.output[where], climb.top[where] = output[1], level
+            climb.settled[where] = clear & stops
+            if exact:
+                skipped = active[np.isnan(margin[0])]
+                climb.failed[:, skipped], climb.settled[skipped] = np.nan, True
+            if not (goes := clear & ~stops).all():
+                rows = np.flatnonzero(goes)
+                active, steps, raw, margin = active[rows], steps[..., rows], raw[:, rows], margin[:, rows]
+        return climb
+
+    def _screen(self, solve: Solve, normals: Array, tight: bool) -> Climb:
+        assert self.screens
+        screens, levels = self.screens, range(self.lowest, self._certain + 1)
+        together = screens.bounds(solve.model, levels, normals, tight)
+
+        def fetch(level: int, active: IntArray) -> Array | None:
+            if level in levels:
+                bounds: Array = together[level - self.lowest]
+                return bounds if len(active) == len(normals) else bounds[:, active]
+            return screens.bounds(solve.model, [level], normals[active], True)[0] if tight else None
+
+        return self._climb(len(normals), fetch, exact=False)
+
+    def _solve(
+        self, solve: Solve, normals: Array, indices: IntArray, last: int, known: tuple[float, ...] = ()
+    ) -> tuple[Climb, list[Waiting]]:
+        """With full solves up to the level `last`, after those that are `known`."""
+        values = np.empty((self.level + 1, len(indices)))
+        waiting = []
+
+        def fetch(level: int, active: IntArray) -> Array | None:
+            if level > last:
+                waiting.extend(Waiting(int(indices[i]), level, tuple(values[self.lowest : level, i].tolist())) for i in active)
+                return None
+            if level - self.lowest < len(known):
+                values[level] = known[level - self.lowest]
+            elif self.screens:
+                values[level, active] = self.screens.solve(solve, level, normals[active], indices[active])
+            else:
+                values[level, active] = solve(level, normals if len(active) == len(indices) else normals[active], indices[active])
+            return np.broadcast_to(values[level, active], (2, len(active)))
+
+        return self._climb(len(indices), fetch, exact=True), waiting
+
+    def run(self, solve: Solve, start: int, stop: int) -> Rows:
+        indices = np.arange(start, stop)
+        normals, weights = self.draw(solve.model, start, stop)
+        last = self.block_levels(solve.model)[-1]
+        with np.errstate(invalid="ignore"):
+            if not self.screens:
+                climb, waiting = self._solve(solve, normals, indices, last)
+                return self._rows(indices, climb, weights, waiting)
+
+            climb = self._screen(solve, normals, tight=start < self.keep)  # kept samples show their outputs
+            if start >= self.keep and len(left := np.flatnonzero(~climb.settled)):
+                _fill(climb, left, self._screen(solve, normals[left], tight=True))
+            climb.settled[is_audited(indices)] = False
+            tops = np.bincount(climb.top[climb.settled], minlength=self.level + 1)
+            for level in range(self.lowest, self.level + 1):
+                solve.count_screened(level, int(tops[level:].sum()))
+            waiting = []
+            if len(left := np.flatnonzero(~climb.settled)):
+                solved, waiting = self._solve(solve, normals[left], indices[left], last)
+                _fill(climb, left, solved)
+        return self._rows(indices, climb, weights, waiting)
+
+    def resume(self, solve: Solve, sample: Waiting) -> Rows:
+        indices = np.array([sample.index])
+        normals, weights = self.draw(solve.model, sample.index, sample.index + 1)
+        with np.errstate(invalid="ignore"):
+            climb, waiting = self._solve(solve, normals, indices, sample.level, sample.state)
+        return self._rows(indices, climb, weights, waiting)
+
+    def _rows(self, indices: IntArray, climb: Climb, weights: Array | None, waiting: list[Waiting]) -> Rows:
+        q = climb.failed
+        values = np.empty((self.summarised + 2, len(indices)))
+        values[TERM] = q[-1] - q[0] if len(q) > 1 else q[0]
+        values[FINE], values[SKIPPED], values[SKIPPED + 1 : -2] = q[-1], np.isnan(q[0]), q[1:] - q[:-1]
+        values[-2], values[-1] = climb.output, 1.0 if weights is None else weights
+        if weights is not None:
+            values[:-2] *= weights
+        return Rows(indices[climb.settled], values[:, climb.settled], waiting) if waiting else Rows(indices, values)
+
+
+def _fill(whole: Climb, rows: IntArray, part: Climb) -> None:
+    for target, source in zip(whole, part, strict=True):
+        target[..., rows] = source

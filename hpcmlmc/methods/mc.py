@@ -1,0 +1,40 @@
+"""Plain Monte Carlo on one level (Dodwell et al., 2021, section 2.1)."""
+
+from dataclasses import replace
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from hpcmlmc._schema import BadKey, Count
+from hpcmlmc.methods.mlmc import hierarchy_of
+from hpcmlmc.methods.multilevel import Loop
+from hpcmlmc.methods.options import Problem, Sampling
+from hpcmlmc.runtime.result import Result
+from hpcmlmc.runtime.sampler import Runner
+
+
+class Mc(Sampling):
+    """Independent samples on one level."""
+
+    type: Literal["mc"] = "mc"
+    level: Annotated[Count, Field(ge=0)] | None = None
+    """Estimate this level's own quantity, with the whole tolerance for sampling. By default a multilevel run finds
+    the level whose bias is small enough."""
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        if (self.level or 0) > problem.model.max_level:
+            raise BadKey("level", f"is {self.level}, but the model's max_level is {problem.model.max_level}.")
+
+    def run(self, problem: Problem, runner: Runner) -> Result:
+        hierarchy = hierarchy_of(problem, self, runner)
+        if self.level is not None or problem.model.max_level == 0:
+            return Loop(hierarchy, single=(self.level or 0, 0.0)).run()
+        search = Loop(hierarchy).run()
+        if not search.converged:
+            note = "No level could be chosen for plain Monte Carlo. This is the multilevel estimate of the search for one."
+            return replace(search, warnings=(*search.warnings, note))
+        if self.max_samples:
+            left = self.max_samples - sum(row.samples for row in search.levels)
+            hierarchy.options = self.model_copy(update={"max_samples": max(left, 2)})
+        return Loop(hierarchy, single=(search.levels[-1].level, search.bias)).run()

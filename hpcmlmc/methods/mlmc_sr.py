@@ -1,0 +1,30 @@
+"""Multilevel Monte Carlo with selective refinement (Elfverson et al., 2016; Dodwell et al., 2021, section 3)."""
+
+from dataclasses import replace
+from typing import Literal
+
+from hpcmlmc.methods.mlmc import hierarchy_of
+from hpcmlmc.methods.multilevel import Form, Loop
+from hpcmlmc.methods.options import Problem, Sampling
+from hpcmlmc.methods.probabilities import Probabilities
+from hpcmlmc.methods.quantities import Probability
+from hpcmlmc.runtime.result import Result
+from hpcmlmc.runtime.sampler import Runner
+
+
+class Selective(Sampling):
+    form: Form = "auto"
+    """"all-levels" has a term a level. "two-level" has Q₀ and Q_L − Q₀. "auto" takes whichever is predicted to be cheaper."""
+
+
+class MlmcSr(Selective):
+    """MLMC for a probability, in which a sample is refined only while its verdict is in doubt."""
+
+    type: Literal["mlmc-sr"] = "mlmc-sr"
+
+    def run(self, problem: Problem, runner: Runner) -> Result:
+        if isinstance(problem.quantity, Probability):
+            return Loop(Probabilities(problem, self, runner, selective=True), self.form).run()
+        result = Loop(hierarchy_of(problem, self, runner)).run()
+        note = "Selective refinement needs a threshold, so this is plain MLMC."
+        return replace(result, warnings=(*result.warnings, note))

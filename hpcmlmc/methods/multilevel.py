@@ -1,0 +1,182 @@
+"""The adaptive loop of Dodwell et al. (2021), Algorithm 1, which all sampling methods with levels share."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from hpcmlmc._errors import RunError
+from hpcmlmc.methods.allocation import doublings, stride, within_budget
+from hpcmlmc.methods.hierarchy import Chain, Hierarchy, Stream
+from hpcmlmc.methods.telescope import Telescope
+from hpcmlmc.runtime.blocks import round_up
+from hpcmlmc.runtime.result import Result
+from hpcmlmc.runtime.summary import Summary
+from hpcmlmc.sampling.sobol import REPLICATES
+
+Form = Literal["auto", "all-levels", "two-level"]
+
+HOPELESS = 10**11
+"""Samples beyond which a run with no budget does not set out."""
+
+_MOST_BIAS = 0.9  # of the tolerance; with more, sampling could not make up for it
+
+
+@dataclass
+class Loop:
+    hierarchy: Hierarchy
+    form: Form = "all-levels"
+    single: tuple[int, float] | None = None  # one level to sample alone, and its bias
+    data: dict[int, Stream] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.options, model = self.hierarchy.options, self.hierarchy.model
+        if model.max_level == 0:
+            self.single = 0, 0.0
+        self.max_level = self.single[0] if self.single else model.max_level
+        # One correction may be small by chance, so the bias is judged from two.
+        self.min_level = self.max_level if self.single else min(2 + self.options.extrapolate, self.max_level)
+        self.sobol = self.hierarchy.draws.sobol
+        self.warmup = self._whole(self.options.warmup)
+        self.patience = self.options.max_samples or int(np.clip(600 / self._cheapest(), 1e4, 1e7))
+        """Samples after which a run that has seen nothing to go by gives up."""
+
+    def _cheapest(self) -> float:
+        screened = getattr(self.hierarchy, "unscreened", True) is None
+        return 1e-6 if screened else self.hierarchy.model.cost(self.single[0] if self.single else 0)
+
+    def _whole(self, count: float) -> int:
+        return max(REPLICATES, 1 << (math.ceil(count) - 1).bit_length()) if self.sobol else round_up(count)
+
+    def run(self) -> Result:
+        chain: Chain = (self.max_level,) if self.single else (0, 1)
+        wanted = self._affordable(dict.fromkeys(chain, self.warmup))
+        if min(wanted.values()) < 2:
+            wanted = dict.fromkeys(chain, 2)
+        while True:
+            now = self._sample(chain, wanted)
+            tolerance = self.options.tolerance(now.estimate)
+            distrust = self.hierarchy.distrust(self.data, chain)
+            sampled = now.safe_error <= self._sampling_share(now, tolerance) and not distrust
+            if sampled and now.finest >= self.min_level and now.bias <= self._bias_share(now, tolerance):
+                return now.result("converged")
+            self.hierarchy.runner.publish(now.result())
+
+            step = self._next(now, sampled, distrust)
+            if isinstance(step, str):
+                return now.result("short", step)
+            chain, wanted = step[0], self._affordable(step[1])
+            if min(wanted.values()) < 2 or all(count <= self._have(level) for level, count in wanted.items()):
+                spent = f"The budget of {self.options.max_samples or HOPELESS:,} samples (method.max_samples) ran out."
+                return now.result("short", spent, *filter(None, [distrust]))
+
+    def _have(self, level: int) -> int:
+        return self.data[level].summary.samples if level in self.data else 0
+
+    def _affordable(self, wanted: dict[int, int]) -> dict[int, int]:
+        have = {level: self._have(level) for level in self.data}
+        return within_budget(have, wanted, self.options.max_samples or HOPELESS, self.sobol)
+
+    def _sample(self, chain: Chain, wanted: Mapping[int, int]) -> Telescope:
+        samplers = {level: self.hierarchy.sampler(level, alone=level == chain[0]) for level in wanted}
+        bias = self.single[1] if self.single else None
+
+        def read(summaries: Mapping[str, Summary]) -> Telescope | None:
+            found = {n: Stream(s, summaries[s.key]) for n, s in samplers.items() if s.key in summaries}
+            data = self.data | {n: stream for n, stream in found.items() if stream.summary[0].count > 1}
+            return Telescope(self.hierarchy, data, chain, bias) if set(chain) <= set(data) else None
+
+        def assess(summaries: Mapping[str, Summary]) -> Result | None:
+            return telescope.result() if (telescope := read(summaries)) else None
+
+        summaries = self.hierarchy.runner.sample({samplers[n]: count for n, count in wanted.items()}, assess)
+        now = read({sampler.key: summary for sampler, summary in summaries.items()})
+        if now is None:
+            raise RunError("The model failed on all, or all but one, of a level's samples.")
+        if not math.isfinite(now.safe_error):
+            raise RunError("The model's outputs are too large for their variance to be computed. Rescale them.")
+        self.data = dict(now.data)
+        return now
+
+    def _bias_share(self, now: Telescope, tolerance: float) -> float:
+        """Eq. 6, unless there is no finer level: then the bias takes what it must, and sampling makes up for it."""
+        share = math.sqrt(1 - self.options.theta)
+        return tolerance * (max(share, _MOST_BIAS) if now.finest == self.max_level else share)
+
+    def _sampling_share(self, now: Telescope, tolerance: float) -> float:
+        if self.single and self.single[1] == 0:
+            return tolerance
+        bias = now.bias if now.bias <= self._bias_share(now, tolerance) else 0.0
+        return math.sqrt(min(self.options.theta * tolerance**2, tolerance**2 - bias**2))
+
+    def _next(self, now: Telescope, sampled: bool, distrust: str | None) -> tuple[Chain, dict[int, int]] | str:
+        """The next round's chain and sample counts, or the reason why there is no point in one."""
+        # A relative tolerance rests on a noisy estimate. Plan for the loosest that it may turn out to be.
+        tolerance = self.options.tolerance(now.estimate)
+        loosest = self.options.tolerance(abs(now.estimate) + 2 * now.std_error)
+        counts = {level: self._have(level) for level in now.chain}
+        can_refine = now.finest < self.max_level
+
+        if now.finest < self.min_level or (can_refine and now.least_bias > self._bias_share(now, loosest) > 0):
+            return self._refine(now, counts)
+        if sampled:  # so the bias is too large, or seems so for its noise
+            allowed = self._bias_share(now, tolerance)
+            noisy = now.noisy_streams(allowed / 3) if now.least_bias <= allowed else set()
+            if noisy:
+                return now.chain, counts | {level: 2 * self._have(level) for level in noisy}
+            return self._refine(now, counts) if can_refine else self._out_of_levels(now)
+
+        unresolved = self.options.rel_tol is not None and abs(now.estimate) <= 2 * now.std_error
+        if (distrust or unresolved) and not self.options.max_samples and counts[now.chain[0]] >= self.patience:
+            why = distrust or "The estimate cannot be told from zero, so no relative tolerance can be met."
+            return f"{why} Gave up after {counts[now.chain[0]]:,} samples: set method.max_samples to go on."
+        if not can_refine and now.least_bias > 10 * loosest > 0 and now.safe_error < now.least_bias / 10:
+            return self._out_of_levels(now)  # more samples would not change the error
+
+        chain = now.chain
+        for aim in (loosest, tolerance):
+            if (target := self._sampling_share(now, aim)) > 0:
+                chain = self._cheaper_chain(now, target)
+                if (need := now.needs(chain, target).sum()) > HOPELESS and not (self.options.max_samples or self.sobol):
+                    if all(term.is_well_known for term in now.terms[:1]) and not unresolved:
+                        return f"The tolerance would take about {need:.1e} samples. Set method.max_samples to set out anyway."
+                counts = self._more(now, chain, target)
+                if any(count > 1.1 * self._have(level) for level, count in counts.items()):
+                    break
+        if distrust or all(count <= self._have(level) for level, count in counts.items()):
+            more = self._whole(2 * self._have(chain[0]))
+            counts[chain[0]] = max(counts[chain[0]], more)
+        if unresolved or distrust:
+            limit = self._whole(self.patience)
+            counts = {level: min(count, max(limit, 2 * self._have(level))) for level, count in counts.items()}
+        return chain, counts
+
+    def _more(self, now: Telescope, chain: Chain, target: float) -> dict[int, int]:
+        terms, costs, have = now.plan(chain)
+        have = np.maximum(have, self.warmup)
+        if self.sobol:
+            counts = doublings(np.array([term.unit_variance for term in terms]), costs, have, target**2)
+            return {level: int(count) for level, count in zip(chain, counts, strict=True)}
+        needs = now.needs(chain, target)
+        return {n: stride(int(has), need, term) for n, has, need, term in zip(chain, have, needs, terms, strict=True)}
+
+    def _cheaper_chain(self, now: Telescope, target: float) -> Chain:
+        if self.form != "auto" or now.finest < 2 or self.single:
+            return now.chain
+        other = (0, now.finest) if len(now.chain) > 2 else tuple(range(now.finest + 1))
+        return other if now.cost_to_go(other, target) < 0.8 * now.cost_to_go(now.chain, target) else now.chain
+
+    def _refine(self, now: Telescope, counts: dict[int, int]) -> tuple[Chain, dict[int, int]]:
+        level = now.finest + 1
+        if self.form == "all-levels" or (len(now.chain) > 2 and self.form == "auto"):
+            return (*now.chain, level), counts | {level: self.warmup}
+        return (0, level), {0: counts[0], level: max(self.warmup, self._whole(counts[now.finest] / 4))}
+
+    def _out_of_levels(self, now: Telescope) -> str:
+        hint = "" if self.hierarchy.model.error_ratio else ", or declare model.error_ratio if it is known"
+        return (
+            f"The bias on level {now.finest} is {now.bias:.3g}, which is too much for the tolerance, and there is no "
+            f"finer level. Raise model.max_level{hint}."
+        )

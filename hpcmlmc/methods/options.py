@@ -1,0 +1,90 @@
+"""The keys that `[method]` tables share, and the problem that a method is given."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from hpcmlmc._schema import BadKey, Count, Flag, Positive, Real, Table
+from hpcmlmc.methods.quantities import Mean, Probability, Quantity
+from hpcmlmc.models.protocol import Model
+from hpcmlmc.runtime.result import Result
+from hpcmlmc.runtime.sampler import Runner
+from hpcmlmc.sampling import sobol
+
+
+@dataclass(frozen=True)
+class Problem:
+    model: Model
+    quantity: Quantity
+    seed: int
+
+
+class Method(Table):
+    """A method's options, and the method itself."""
+
+    type: str
+    quantities: ClassVar[tuple[Any, ...]] = (Mean, Probability)
+
+    def check(self, problem: Problem) -> None:
+        """Raise `BadKey` if the method does not suit the problem."""
+        if not isinstance(problem.quantity, self.quantities):
+            names = " or ".join(f'"{kind.model_fields["type"].default}"' for kind in self.quantities)
+            raise BadKey("type", f'is "{self.type}", which needs quantity.type to be {names}.')
+
+    def run(self, problem: Problem, runner: Runner) -> Result:
+        raise NotImplementedError
+
+
+def _whole(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+Samples = Annotated[Count, Field(le=10**15), BeforeValidator(_whole)]
+"""A count that may be written as 1e6."""
+
+
+class Tolerance(Method):
+    rel_tol: Annotated[Real, Field(ge=1e-15, lt=1)] | None = None
+    """The root mean square error to reach, as a share of the estimate: 0.01 is 1%."""
+    abs_tol: Annotated[Positive, Field(ge=1e-100)] | None = None
+    """The root mean square error to reach, in place of `rel_tol`."""
+    max_samples: Annotated[Samples, Field(ge=8)] | None = None
+    """The budget, in samples on all levels together. Without one, a run ends once it is plainly hopeless."""
+
+    @model_validator(mode="after")
+    def _has_a_tolerance(self) -> Self:
+        self._one_of("rel_tol", "abs_tol")
+        return self
+
+    def tolerance(self, estimate: float) -> float:
+        return self.abs_tol or abs(estimate) * (self.rel_tol or 0.0)
+
+
+class Sampling(Tolerance):
+    theta: Annotated[Real, Field(gt=0, lt=1)] = 0.5
+    """The share of the squared tolerance that goes to the sampling error. The rest goes to the bias."""
+    r: Annotated[Real, Field(gt=0, le=1)] = 1.0
+    """Multiplies the error ratio in estimates of discretisation error. Below 1 is safer."""
+    k: Annotated[Count, Field(ge=0, le=1000)] = 1
+    """Events that are added to those seen, for the error of a probability, but not for its estimate."""
+    warmup: Annotated[Samples, Field(ge=2, le=10**7)] = 32
+    """The samples that a level starts with."""
+    cost: Literal["declared", "measured"] = "declared"
+    """The costs that decide the samples by level. With "measured", a run is no longer repeatable bit for bit."""
+    sampling: Literal["random", "sobol"] = "random"
+    """"sobol" is randomised quasi-Monte Carlo, with the error taken from 32 independent scramblings."""
+    extrapolate: Flag = False
+    """Richardson extrapolation of each sample's output, for a model that declares its error ratio."""
+    screen: Flag = True
+    """For a probability, let a model's bounds stand in for the solves that they decide."""
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        model = problem.model
+        if self.extrapolate and (model.error_ratio is None or model.max_level == 0):
+            raise BadKey("extrapolate", "needs a model with levels and a known error_ratio.")
+        if model.error_ratio is not None and model.max_level > 0 and self.r * model.error_ratio <= 1:
+            raise BadKey("r", f"must be above 1/error_ratio = {1 / model.error_ratio:.3g}.")
+        if self.sampling == "sobol" and model.dimension(model.max_level) >= sobol.MAX_DIMENSION:
+            raise BadKey("sampling", f'cannot be "sobol" with {sobol.MAX_DIMENSION:,} random inputs or more.')

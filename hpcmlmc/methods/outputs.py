@@ -1,0 +1,81 @@
+"""Samples of a model's output on consecutive levels."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcmlmc._types import Array
+from hpcmlmc.methods.draws import Drawn
+from hpcmlmc.methods.screening import SCREEN_SECONDS, Screens
+from hpcmlmc.models.protocol import Model
+from hpcmlmc.runtime.sampler import KEPT, Rows, Solve
+
+
+def richardson(fine: Array, coarse: Array, ratio: float) -> Array:
+    """The limit of a sequence whose error falls by `ratio` a level. A sample that counts as failed stays infinite."""
+    with np.errstate(invalid="ignore"):
+        return np.where(np.isinf(fine), fine, np.where(np.isinf(coarse), coarse, fine + (fine - coarse) / (ratio - 1)))
+
+
+@dataclass(frozen=True, eq=False)
+class Levels(Drawn):
+    """A sampler that solves each sample from `first` up to `level`."""
+
+    first: int
+    extrapolation: float | None = None  # the error ratio, if outputs from level 1 on are extrapolated
+    screens: Screens | None = None
+
+    @property
+    def lowest(self) -> int:
+        """The coarsest level that is solved."""
+        return max(self.first - bool(self.extrapolation), 0)
+
+    @property
+    def tag(self) -> str:
+        extrapolation = f" extrapolated={self.extrapolation!r}" if self.extrapolation else ""
+        return f"{self.stream} from={self.first}{extrapolation}{self.draws.tag}{' screened' * bool(self.screens)}"
+
+    def block_levels(self, model: Model) -> list[int]:
+        return list(range(self.lowest, self.level + 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Outputs(Levels):
+    """Rows: the output on each level, then each level's difference from the one below.
+
+    With screens, the outputs are good to six digits, which is for steering a method and not for its answer.
+    """
+
+    keep: int = KEPT
+
+    @property
+    def key(self) -> str:
+        return f"outputs {self.tag} keep={self.keep}"
+
+    def cost(self, model: Model) -> float:
+        return 100 * SCREEN_SECONDS if self.screens else super().cost(model)
+
+    def outputs(self, solve: Solve, start: int, stop: int) -> Array:
+        indices, normals = np.arange(start, stop), self.normals(solve.model, start, stop)
+        raw = {
+            level: self.screens.approximate(solve, level, normals, indices) if self.screens else solve(level, normals, indices)
+            for level in range(self.lowest, self.level + 1)
+        }
+        ratio = self.extrapolation
+        levels = range(self.first, self.level + 1)
+        values = np.array([richardson(raw[n], raw[n - 1], ratio) if ratio and n else raw[n] for n in levels])
+        values[:, np.isnan(values).any(axis=0)] = np.nan
+        return values
+
+    def run(self, solve: Solve, start: int, stop: int) -> Rows:
+        values = self.outputs(solve, start, stop)
+        if len(values) > 1:
+            with np.errstate(invalid="ignore"):
+                values = np.concatenate([values, values[1:] - values[:-1]])
+        return Rows(np.arange(start, stop), values)
+
+    def output(self, level: int) -> int:
+        return level - self.first
+
+    def difference(self, level: int) -> int:
+        return self.level - self.first + level - self.first

@@ -1,0 +1,126 @@
+"""The hierarchy of a failure probability: plain or selective, screened or not, weighted or not."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, cast
+
+from hpcmlmc.methods import ladder, pilot, screening
+from hpcmlmc.methods.draws import Draws
+from hpcmlmc.methods.hierarchy import Chain, Data, Hierarchy, pairs
+from hpcmlmc.methods.ladder import Ladder, Selection
+from hpcmlmc.methods.options import Problem, Sampling
+from hpcmlmc.methods.outputs import Outputs
+from hpcmlmc.methods.quantities import Probability
+from hpcmlmc.methods.screening import Screens
+from hpcmlmc.methods.terms import Term, event_term
+from hpcmlmc.runtime import summary as rows
+from hpcmlmc.runtime.sampler import Runner
+from hpcmlmc.stats.rates import UNKNOWN
+
+
+class Probabilities(Hierarchy):
+    def __init__(self, problem: Problem, options: Sampling, runner: Runner, selective: bool = False) -> None:
+        super().__init__(problem, options, runner)
+        self.quantity, self.selective = cast("Probability", problem.quantity), selective
+        self.unscreened = screening.refusal(self.model) if options.screen else "method.screen is false"
+        self._screens = Screens({})
+
+    def screens(self, finest: int) -> Screens | None:
+        if self.unscreened:
+            return None
+        if finest not in self._screens.data:
+            self._screens = screening.build_screens(self.problem.seed, finest, self.runner)
+        return Screens({level: self._screens.data[level] for level in range(finest + 1)})
+
+    @cached_property
+    def selection(self) -> Selection:
+        """From a pilot on as many levels as it takes to check a declared error ratio, or to fit one."""
+        declared, extra = self.model.error_ratio, bool(self.extrapolation)
+        level = min((2 if declared else 3) + extra, self.model.max_level)
+        while True:
+            sampler = Outputs(Draws(self.problem.seed), "pilot", level, 0, self.extrapolation, self.screens(level))
+            summary = self.runner.sample({sampler: pilot.SAMPLES})[sampler]
+            selection = pilot.calibrate(sampler, summary, declared, self.options.r)
+            if pilot.is_conclusive(selection) or level >= min(pilot.DEEPEST, self.model.max_level):
+                return selection
+            level += 1
+
+    def sampler(self, level: int, alone: bool) -> Ladder:
+        selection = self.selection if level > 1 and not alone else None
+        selection = selection if self.selective else None
+        first = 0 if selection else level - (not alone)
+        return Ladder(
+            self.draws, self.purpose(level, alone), level, first, self.extrapolation, self.screens(level),
+            selection, quantity=self.quantity,
+        )  # fmt: skip
+
+    def event_weight(self, data: Data) -> float | None:
+        """The weight of a typical failure, if samples have weights."""
+        return None
+
+    def _term(self, data: Data, stream: int, row: int, signed: bool) -> Term:
+        term = event_term(data[stream].summary, row, self.options.k, self.event_weight(data), signed)
+        return term if self.model.dimension(stream) else replace(term, error=0.0, safe=0.0, size=abs(term.mean), doubt=0.0)
+
+    def term(self, data: Data, coarse: int | None, fine: int) -> Term:
+        whole = coarse is None or coarse == data[fine].sampler.first
+        return self._term(data, fine, ladder.TERM, coarse is not None) if whole else self.part(data, fine, fine)
+
+    def _witness(self, data: Data, level: int) -> int:
+        """The stream with the most samples of a level's correction."""
+        streams = [n for n in data if data[n].sampler.first < level <= n]
+        return max(streams, key=lambda n: data[n].summary.samples)
+
+    def correction(self, data: Data, level: int) -> tuple[int, Term]:
+        stream = self._witness(data, level)
+        return stream, self.part(data, stream, level)
+
+    def part(self, data: Data, stream: int, level: int) -> Term:
+        return self._term(data, stream, data[stream].sampler.correction(level), signed=True)
+
+    def ratio(self, data: Data, finest: int) -> float:
+        return self.selection.ratio if finest > 1 else self.model.error_ratio or UNKNOWN
+
+    def solves(self, data: Data, level: int, alone: bool) -> dict[int, float]:
+        if alone or not self.selective or level < 2:
+            return super().solves(data, level, alone)
+        reach = {0: 1.0, 1: 1.0}
+        for n in range(2, level + 1):
+            # The share that reaches a level, as if one more had, among as many more samples as that should take.
+            reached, samples = 0.0, 0
+            if any(stream >= n for stream in data):
+                summary = data[self._witness(data, n)].summary
+                reached, samples = summary.work[[rows.SOLVES, rows.SCREENED], n].sum(), summary.samples
+            reach[n] = (reached + 1) / (samples + self.selection.ratio / reach[n - 1])
+        return reach
+
+    def plain_variance(self, data: Data, chain: Chain, estimate: float) -> float:
+        return estimate * (1 - estimate)
+
+    def estimate(self, data: Data, chain: Chain, terms: list[Term]) -> float:
+        return min(max(super().estimate(data, chain, terms), 0.0), 1.0)
+
+    def interval(self, data: Data, chain: Chain, estimate: float, std_error: float, bias: float) -> tuple[float, float]:
+        low, high = super().interval(data, chain, estimate, std_error, bias)
+        # Few events are skewed. With none in n, this puts the bound at 4/n, which holds with 98% confidence.
+        skew = 2 * (self.event_weight(data) or 1.0) / data[chain[0]].summary.samples * bool(std_error)
+        low, high = (low, high + skew) if estimate < 0.5 else (low - skew, high)
+        return max(low, 0.0), min(high, 1.0)
+
+    def report(self, data: Data, chain: Chain) -> tuple[dict[str, Any], list[str]]:
+        details: dict[str, Any] = {"screening": f"off: {self.unscreened}" if self.unscreened else "on"}
+        warnings = []
+        if self.options.screen and self.unscreened and hasattr(self.model, "bounds"):
+            warnings.append(f"This model cannot be screened, so every sample was solved in full: {self.unscreened}.")
+        if not any(data[level].summary[ladder.FINE].mean for level in chain):
+            warnings.append("No failure was seen. The upper end of the interval is a bound on the probability.")
+        if any(data[level].summary[ladder.SKIPPED].mean for level in chain):
+            low = high = 0.0
+            for coarse, fine in pairs(chain):
+                summary = data[fine].summary
+                known = self.term(data, coarse, fine).mean * summary[ladder.TERM].count / summary.samples
+                low += known - summary[ladder.SKIPPED].mean * (coarse is not None)
+                high += known + summary[ladder.SKIPPED].mean
+            low, high = details["bounds"] = max(low, 0.0), min(high, 1.0)
+            warnings.append(f"Whatever the skipped samples would have given, the estimate lies in [{low:.4g}, {high:.4g}].")
+        return details, warnings

@@ -1,0 +1,121 @@
+"""Bounds in place of solves, for models that offer them."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+
+from hpcmlmc._errors import SolveError
+from hpcmlmc._types import Array, BoolArray, IntArray
+from hpcmlmc.methods.draws import Drawn, Draws
+from hpcmlmc.models.protocol import Model, Screening
+from hpcmlmc.runtime.failures import SampleFailed
+from hpcmlmc.runtime.sampler import Rows, Runner, Sampler, Solve
+
+SCREEN_SECONDS = 1e-6
+"""The declared cost of a pair of bounds."""
+
+_AUDITS_AN_OCTAVE = 16
+_CLOSE = 1e-6  # the relative width of bounds that may stand in for a value which only steers a method
+
+
+def is_audited(indices: IntArray) -> BoolArray:
+    """A stream's first 32 samples, and then 16 evenly spaced ones each time that its length doubles."""
+    spacing = 1 << max((int(indices[0]) // _AUDITS_AN_OCTAVE).bit_length() - 1, 0)  # no block straddles an octave
+    return np.asarray(indices & (spacing - 1) == 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Screens:
+    """What a model has built for each level."""
+
+    data: Mapping[int, Array]
+
+    def bounds(self, model: Model, levels: Iterable[int], normals: Array, tight: bool) -> Array:
+        chosen = {level: self.data[level] for level in levels}
+        found = np.asarray(cast("Screening", model).bounds(chosen, normals[:, : model.dimension(max(chosen))], tight))
+        if found.shape != (expected := (len(chosen), 2, len(normals))):
+            raise SolveError(f"the model's bounds must have the shape {expected}, not {found.shape}.")
+        return found
+
+    def solve(self, solve: Solve, level: int, normals: Array, indices: IntArray) -> Array:
+        """Full solves, each of which audits its bounds."""
+        values = solve(level, normals, indices)
+        for tight in (False, True) if len(indices) else ():
+            low, high = self.bounds(solve.model, [level], normals, tight)[0]
+            for i in np.flatnonzero(np.isfinite(values) & ((values < low) | (values > high))):
+                raise SampleFailed(
+                    int(indices[i]),
+                    level,
+                    f"a screening bound is broken: the output {values[i]:.15g} lies outside [{low[i]:.15g}, "
+                    f"{high[i]:.15g}]. Screened samples cannot be trusted. Run with method.screen = false.",
+                )
+        return values
+
+    def approximate(self, solve: Solve, level: int, normals: Array, indices: IntArray) -> Array:
+        """Outputs to six digits."""
+        low, high = self.bounds(solve.model, [level], normals, True)[0]
+        wide = np.flatnonzero(~(np.isfinite(high) & (low >= high - _CLOSE * np.abs(high))))
+        solve.count_screened(level, len(indices) - len(wide))
+        high[wide] = self.solve(solve, level, normals[wide], indices[wide])
+        return np.asarray(high)
+
+
+@dataclass(frozen=True, eq=False)
+class Build(Sampler):
+    """A stream whose one sample is a level's screen, so that it is built once, saved and resumed like any other."""
+
+    level: int
+    key = property(lambda self: self.stream)  # type: ignore[assignment]
+    summarised = 0  # type: ignore[assignment]
+
+    @property
+    def stream(self) -> str:
+        return f"screen-{self.level}"
+
+    def block_levels(self, model: Model) -> list[int]:
+        return []
+
+    def cost(self, model: Model) -> float:
+        return 50 * model.cost(self.level)
+
+    def memory(self, model: Model) -> float:
+        needs = getattr(model, "screen_memory", None)
+        return float(needs(self.level)) if needs else 0.0
+
+    def run(self, solve: Solve, start: int, stop: int) -> Rows:
+        data = np.asarray(cast("Screening", solve.model).build_screen(self.level), dtype=np.float64)
+        return Rows(np.arange(start, stop), data.reshape(-1, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Audit(Drawn):
+    """Checks a new screen. The audits within the streams seldom reach the fine levels."""
+
+    screens: Screens
+
+    @property
+    def key(self) -> str:
+        return self.stream
+
+    def block_levels(self, model: Model) -> list[int]:
+        return [self.level]
+
+    def run(self, solve: Solve, start: int, stop: int) -> Rows:
+        indices = np.arange(start, stop)
+        return Rows(indices, self.screens.solve(solve, self.level, self.normals(solve.model, start, stop), indices)[None])
+
+
+def refusal(model: Model) -> str | None:
+    """Why a model cannot be screened, if it cannot."""
+    if not isinstance(model, Screening):
+        return "the model offers no bounds"
+    return cast("str | None", getattr(model, "unscreenable", None))
+
+
+def build_screens(seed: int, finest: int, runner: Runner) -> Screens:
+    built = runner.sample({Build(level): 1 for level in range(finest + 1)})
+    data = {sampler.level: np.ascontiguousarray(summary.values[:, 0]) for sampler, summary in built.items()}
+    runner.sample({Audit(Draws(seed), "audit", level, Screens({level: data[level]})): 2 for level in data})
+    return Screens(data)

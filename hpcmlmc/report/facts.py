@@ -1,0 +1,76 @@
+"""A result in words and tables, the same on a terminal and on a page."""
+
+import math
+
+from hpcmlmc import _format as fmt
+from hpcmlmc.runtime.result import Result
+
+VERDICTS = {
+    "converged": "converged",
+    "short": "NOT CONVERGED: it ended short of its tolerance",
+    "stopped": "NOT CONVERGED: it stopped early, and the same command resumes it",
+    "running": "NOT CONVERGED: it is still running",
+    "failed": "NOT CONVERGED: it failed",
+}
+
+
+def headline(result: Result) -> str:
+    if math.isnan(result.estimate):
+        return f"{result.quantity}: no estimate yet"
+    if result.estimate == 0 and result.quantity.startswith("P(") and result.interval[1] > 0:
+        return f"{result.quantity} < {fmt.error(result.interval[1])}, with 95% confidence"
+    return f"{result.quantity} = {fmt.number(result.estimate, result.rmse)}"
+
+
+def errors(result: Result) -> list[tuple[str, str]]:
+    if not math.isfinite(result.rmse):
+        return []
+    low, high = (fmt.number(end, result.rmse) for end in result.interval)
+    wanted = f", for a tolerance of {fmt.error(result.tolerance)}" if result.tolerance > 0 else ""
+    return [
+        ("95% interval", f"{low} to {high}"),
+        ("RMS error", f"{fmt.error(result.rmse)}{fmt.share(result.rmse, result.estimate)}{wanted}"),
+        ("Sampling error", fmt.error(result.std_error)),
+        ("Bias", fmt.error(result.bias)),
+    ]
+
+
+def details(result: Result) -> list[tuple[str, str]]:
+    """What the method has added, as far as it fits on a line."""
+    lines = []
+    for key, value in result.details.items():
+        label = key.replace("_", " ").capitalize()
+        if isinstance(value, str | bool):
+            lines.append((label, str(value)))
+        elif isinstance(value, int | float):
+            lines.append((label, f"{value:,}" if isinstance(value, int) else fmt.number(value)))
+    return lines
+
+
+def costs(result: Result) -> list[tuple[str, str]]:
+    lines = [("Method", f"{result.method}, solver {result.solver}"), *details(result)]
+    lines.append(("Time", f"{fmt.duration(result.wall_seconds)}, and {fmt.duration(result.cpu_seconds)} of CPU"))
+    if result.saving > 0:
+        how = "by the model's declared costs"
+        lines.append(("Saving", f"{fmt.error(result.saving)} times over plain Monte Carlo at this accuracy, {how}"))
+    return lines
+
+
+def levels(result: Result) -> tuple[list[str], list[list[str]]]:
+    header = ["Level", "Samples", "Solves", "Screened", "Mean", "Variance", "Time a solve"]
+    rows = [
+        [
+            str(row.level),
+            f"{row.samples:,}",
+            f"{row.solves:,}",
+            f"{row.screened:,}",
+            fmt.number(row.mean, math.sqrt(row.variance / row.samples)) if row.samples else "-",
+            fmt.error(row.variance) if row.samples else "-",
+            fmt.duration(row.seconds),
+        ]
+        for row in result.levels
+    ]
+    if not any(row.screened for row in result.levels):
+        for cells in (header, *rows):
+            del cells[3]
+    return header, rows

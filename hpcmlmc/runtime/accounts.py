@@ -1,0 +1,104 @@
+"""The solves, times and failed samples behind a result, whatever the method."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from hpcmlmc._types import Array
+from hpcmlmc.models.protocol import Model
+from hpcmlmc.runtime import summary as rows
+from hpcmlmc.runtime.failures import Failures, SampleFailed
+from hpcmlmc.runtime.result import Level, Result
+from hpcmlmc.runtime.sampler import Sampler
+from hpcmlmc.runtime.scheduler import StreamFailed
+from hpcmlmc.runtime.summary import Summary
+
+_MISMATCH = 4.0
+_TIMED_ENOUGH = 2.0  # seconds on a level, below which overheads and noise dominate
+
+
+class Accounts:
+    """Counts only what the method has asked for, so a run file's spare samples do not change a result."""
+
+    def __init__(self, model: Model, failures: Failures) -> None:
+        self._model, self._failures = model, failures
+        self._used: dict[str, tuple[Sampler, Summary]] = {}
+
+    def _with(self, summaries: Mapping[Sampler, Summary]) -> dict[str, tuple[Sampler, Summary]]:
+        used = dict(self._used)
+        for sampler, summary in summaries.items():
+            if sampler.key not in used or summary.samples > used[sampler.key][1].samples:
+                used[sampler.key] = sampler, summary
+        return used
+
+    def enter(self, summaries: Mapping[Sampler, Summary]) -> None:
+        self._used = self._with(summaries)
+
+    def work(self, partial: Mapping[Sampler, Summary] | None = None) -> Array:
+        """`Summary.work` of the whole run."""
+        parts = [summary.work for _, summary in self._with(partial or {}).values()]
+        total = np.zeros((rows.WORK_ROWS, max((part.shape[1] for part in parts), default=0)))
+        for part in parts:
+            total[:, : part.shape[1]] += part
+        return total
+
+    def declared_cost(self, partial: Mapping[Sampler, Summary] | None = None) -> float:
+        return sum(sampler.spent(self._model, summary) for sampler, summary in self._with(partial or {}).values())
+
+    def check_skipped(self) -> None:
+        for sampler, summary in self._used.values():
+            if (share := self._failures.max_share) and summary.failed > share * summary.samples:
+                reason = f"it is one of {summary.failed:,} in {summary.samples:,}, and failures.max_share allows {share:.3g} of them."
+                raise StreamFailed(sampler, SampleFailed(*map(int, summary.failures[0]), reason))
+
+    def annotate(self, result: Result, partial: Mapping[Sampler, Summary]) -> Result:
+        work = self.work(partial)
+        seconds = np.divide(work[rows.SECONDS], work[rows.TIMED], out=work[0] * math.nan, where=work[rows.TIMED] > 0)
+        given = {row.level: row for row in result.levels}
+        levels = tuple(
+            replace(
+                given.get(level, Level(level, 0, 0, 0.0, 0.0)),
+                solves=int(work[rows.SOLVES, level]),
+                screened=int(work[rows.SCREENED, level]),
+                seconds=float(seconds[level]),
+            )
+            for level in range(work.shape[1])
+            if level in given or work[rows.SOLVES, level] + work[rows.SCREENED, level] > 0
+        )
+        details = dict(result.details)
+        plain_cost, cost = details.pop("plain_cost", math.nan), self.declared_cost(partial)
+        failed = int(work[rows.FAILED].sum())
+        warnings = [*self._failure_warnings(failed, int(work[rows.RETRIED].sum()), partial), *self._cost_warning(work)]
+        return replace(
+            result,
+            levels=levels,
+            saving=plain_cost / cost if cost else math.nan,
+            failed_samples=failed,
+            warnings=(*result.warnings, *warnings),
+            details=details,
+        )
+
+    def _failure_warnings(self, failed: int, retried: int, partial: Mapping[Sampler, Summary]) -> list[str]:
+        if not failed:
+            return [f"{retried:,} calls of the model failed, and their samples succeeded when tried again."] * bool(retried)
+        first = [
+            f"{sampler.stream}:{index:.0f} on level {level:.0f}"
+            for sampler, summary in self._with(partial).values()
+            for index, level in summary.failures
+        ]
+        fate = "counted as failures of the structure" if self._failures.policy == "count" else "left out"
+        return [f"{failed:,} solves failed, and their samples were {fate}. The first: {', '.join(first[:3])}."]
+
+    def _cost_warning(self, work: Array) -> list[str]:
+        timed = [int(level) for level in np.flatnonzero(work[rows.SECONDS] > _TIMED_ENOUGH)]
+        excess = {n: work[rows.SECONDS, n] / work[rows.TIMED, n] / self._model.cost(n) for n in timed}
+        if len(timed) < 2 or max(excess.values()) < _MISMATCH * min(excess.values()):
+            return []
+        coarse, fine = sorted([min(timed, key=excess.__getitem__), max(timed, key=excess.__getitem__)])
+        declared = self._model.cost(fine) / self._model.cost(coarse)
+        return [
+            f"A solve on level {fine} took {declared * excess[fine] / excess[coarse]:.3g} times as long as one on level "
+            f"{coarse}, where the model declares {declared:.3g}. The answer stands, but a truer cost would get it sooner."
+        ]

@@ -1,0 +1,41 @@
+"""Where a stream is cut. No boundary depends on the clock or on the number of ranks.
+
+A **span** is the step in which a stream's sample count can grow: 1/64 of the power of two below it. Its summary is
+kept for good, so any count that a method may ever ask for can be answered. A **block** is what a model is called on:
+a span, or a half, a quarter and so on of one.
+"""
+
+import math
+
+_SPANS_AN_OCTAVE = 64
+_SHORT_BLOCK, _LONG_BLOCK = 0.25, 8.0  # declared seconds
+_MOST_SAMPLES, _MOST_NORMALS = 2**14, 2**20  # in a block
+
+
+def _power_of_two_below(number: float) -> int:
+    return 1 << max(int(number).bit_length() - 1, 0)
+
+
+def span(index: int) -> int:
+    """The length of the span that holds a sample."""
+    return _power_of_two_below(index // _SPANS_AN_OCTAVE)
+
+
+def round_up(count: float) -> int:
+    whole = math.ceil(count)
+    return whole + -whole % span(whole)
+
+
+def round_down(count: float) -> int:
+    whole = math.floor(count)
+    return whole - whole % span(whole)
+
+
+def block(index: int, seconds: float, dimension: int) -> int:
+    """The length of the block that holds a sample, given a sample's declared cost and its number of normals.
+
+    Blocks are short, to spread over many ranks, until a stream is so long that there are thousands of them anyway.
+    """
+    octave = _power_of_two_below(index)
+    by_time = max(_SHORT_BLOCK / seconds, min(octave / 2**14, _LONG_BLOCK / seconds))
+    return _power_of_two_below(min(span(index), by_time, _MOST_SAMPLES, _MOST_NORMALS / max(dimension, 1)))

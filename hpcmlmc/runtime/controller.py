@@ -1,0 +1,207 @@
+"""Runs a method: answers its requests from the ledgers, fills them, saves them, and stops when told."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+from hpcmlmc._errors import RunError, StudyError
+from hpcmlmc.runtime import blocks
+from hpcmlmc.runtime.accounts import Accounts
+from hpcmlmc.runtime.checkpoints import Checkpoints, SaveFailed
+from hpcmlmc.runtime.ledger import Ledger
+from hpcmlmc.runtime.memory import format_memory
+from hpcmlmc.runtime.pool import Pool
+from hpcmlmc.runtime.result import Result, State
+from hpcmlmc.runtime.sampler import Assess, Runner, Sampler
+from hpcmlmc.runtime.scheduler import Scheduler, StreamFailed
+from hpcmlmc.runtime.stopping import Stopped, Stopper
+from hpcmlmc.runtime.summary import Summary
+from hpcmlmc.runtime.usage import Usage
+from hpcmlmc.runtime.worker import Setting
+
+
+class Observer(Protocol):
+    def progress(self, result: Callable[[], Result], rounds: int, share_done: float) -> None:
+        """Called several times a second, with the way to get the answer so far, and how far this round has come."""
+
+    def note(self, message: str) -> None: ...
+
+
+class Silent:
+    def progress(self, result: Callable[[], Result], rounds: int, share_done: float) -> None:
+        pass
+
+    def note(self, message: str) -> None:
+        pass
+
+
+class LevelRefused(Exception):
+    pass
+
+
+@dataclass
+class Controller:
+    """A `Runner`. Since it remembers every finished block, a method that is run again goes on where it stopped."""
+
+    pool: Pool
+    setting: Setting
+    checkpoints: Checkpoints
+    usage: Usage
+    stopper: Stopper
+    observer: Observer
+    labels: Result  # the quantity, the method and the solver
+    repeat: Callable[[str, int], str]  # the command that solves a sample, from its address and its level
+    interval: float = 30.0
+
+    def __post_init__(self) -> None:
+        self._record = self.checkpoints.record
+        self._earlier = list(self._record.sittings)
+        self._accounts = Accounts(self.setting.model, self.setting.failures)
+        self._scheduler = Scheduler(self.pool, self.setting, self.usage, self._is_shared)
+        self._published = Result()
+        self._round: tuple[dict[Sampler, int], Assess | None] = {}, None
+        self._warnings = list(self.checkpoints.warnings)
+        self._saved: float | None = None
+
+    def _memory(self, level: int, ranks: int) -> float:
+        needs: Any = getattr(self.setting.model, "memory", None)
+        return float(needs(level, ranks)) if needs else 0.0
+
+    def _is_shared(self, level: int) -> bool:
+        return self.pool.width > 1 and self._memory(level, 1) > self.pool.memory > 0
+
+    def _check_memory(self, sampler: Sampler) -> None:
+        level = sampler.level
+        solving = self._memory(level, self.pool.width if self._is_shared(level) else 1)
+        if 0 < self.pool.memory < (needed := max(solving, sampler.memory(self.setting.model))):
+            raise LevelRefused(
+                f"Level {level} needs about {format_memory(needed)} a rank, and a rank has "
+                f"{format_memory(self.pool.memory)}, so it was not tried. Use fewer workers a node, or "
+                f"{'--ranks-per-sample under MPI' if needed == solving else 'method.screen = false'}, "
+                "or correct the figure with --memory-per-rank."
+            )
+
+    def sample(self, wanted: Mapping[Sampler, int], assess: Assess | None = None) -> dict[Sampler, Summary]:
+        counts = {sampler: blocks.round_up(count) for sampler, count in wanted.items()}
+        self._round = counts, assess
+        ledgers = {sampler: self._record.ledgers.setdefault(sampler.key, Ledger()) for sampler in counts}
+        missing = {sampler: (ledgers[sampler], n) for sampler, n in counts.items() if self._have(sampler, n) < n}
+        if missing:
+            for sampler in missing:
+                self._check_memory(sampler)
+            self.usage.rounds += 1
+            self._scheduler.run(missing, self._tick)
+        summaries = self._prefixes(counts)
+        self._accounts.enter(summaries)
+        self._round = {}, None
+        return summaries
+
+    def _have(self, sampler: Sampler, count: int) -> int:
+        summary = self._record.ledgers[sampler.key].prefix(count)
+        return summary.samples if summary else 0
+
+    def _prefixes(self, counts: Mapping[Sampler, int]) -> dict[Sampler, Summary]:
+        found = {sampler: self._record.ledgers[sampler.key].prefix(count) for sampler, count in counts.items()}
+        return {sampler: summary for sampler, summary in found.items() if summary}
+
+    def publish(self, result: Result) -> None:
+        self._published = result
+        point = {"estimate": result.estimate, "std_error": result.std_error, "bias": result.bias}
+        self._record.history.append({**point, "levels": len(result.levels), "cost": self._accounts.declared_cost()})
+
+    def present(self, state: State = "running") -> Result:
+        """The answer so far: the last that was published, unless the samples since then give a better one."""
+        counts, assess = self._round
+        partial = self._prefixes(counts)
+        best = self._published
+        newer = assess({sampler.key: summary for sampler, summary in partial.items()}) if assess else None
+        if newer and not newer.rmse > best.rmse:
+            best = newer
+        return self._complete(replace(best, state=state), partial)
+
+    def _complete(self, result: Result, partial: Mapping[Sampler, Summary]) -> Result:
+        result = self._accounts.annotate(result, partial)
+        sittings = [*self._earlier, self.usage.to_dict()]
+        return replace(
+            result,
+            quantity=self.labels.quantity,
+            method=self.labels.method,
+            solver=self.labels.solver,
+            warnings=(*result.warnings, *self._warnings),
+            cpu_seconds=sum(sitting["cpu_seconds"] for sitting in sittings),
+            wall_seconds=sum(sitting["wall_seconds"] for sitting in sittings),
+        )
+
+    def _save(self, result: Result, must: bool) -> None:
+        began = self.pool.now()
+        self._record.result, self._record.sittings = result, [*self._earlier, self.usage.to_dict()]
+        if warning := self.checkpoints.save(must):
+            self.observer.note(warning)
+            self._warnings += [] if warning in self._warnings else [warning]
+        self._saved = self.pool.now()
+        self.usage.checkpoint_seconds += self._saved - began
+
+    def _tick(self) -> None:
+        if reason := self.stopper.reason():
+            raise Stopped(reason)
+        if self.checkpoints.path and (self._saved is None or self.pool.now() - self._saved >= self.interval):
+            self._save(self.present(), must=self._saved is None)
+        self.usage.mark()
+        self.observer.progress(self.present, self.usage.rounds, self._scheduler.share_done)
+
+    def _advise(self) -> None:
+        idle = 1 - self.usage.busy / (self.pool.workers * self.usage.wall_seconds)
+        if self.usage.wall_seconds > 300 and idle > 0.5:
+            self._warnings.append(
+                f"The workers were idle {idle:.0%} of the time. Use fewer of them, or, for a solver of your own, "
+                "set model.seconds_per_solve so that its tasks are cut finer."
+            )
+
+    def run(self, method: Callable[[Runner], Result]) -> Result:
+        """The method's result, or the answer so far if it had to stop. Either is saved, and so is a failed run."""
+        for warning in self._warnings:
+            self.observer.note(warning)
+        try:
+            result = method(self)
+            self._accounts.check_skipped()
+            self._advise()
+            result = self._complete(result, {})
+        except Stopped as stop:
+            self._warnings.append(f"The run stopped early because {stop}.")
+            result = self.present("stopped")
+        except LevelRefused as refusal:
+            if math.isnan(self._published.estimate):
+                raise StudyError(str(refusal)) from None
+            self._warnings.append(str(refusal))
+            result = self.present("short")
+        except (SaveFailed, StudyError):
+            raise
+        except Exception as error:
+            raise self._fail(error) from (None if isinstance(error, RunError | StreamFailed) else error)
+        try:
+            self._save(result, must=True)
+        except SaveFailed as failure:
+            answer = f"{result.estimate:.10g} with a root mean square error of {result.rmse:.3g} ({result.state})"
+            raise SaveFailed(f"{failure}\nThe answer that could not be saved is {answer}.") from None
+        return result
+
+    def _fail(self, error: Exception) -> RunError:
+        before, after = "", ""
+        if isinstance(error, StreamFailed):
+            failure, address = error.failure, f"{error.sampler.stream}:{error.failure.index}"
+            if failure.level < 0:
+                before, message = failure.trace, f"The task that begins at sample {address} failed: {failure.reason}"
+            else:
+                before, message = failure.trace, f"Sample {address} on level {failure.level} failed: {failure.reason}"
+                after = f"\nTo repeat that sample alone: {self.repeat(address, failure.level)}"
+        else:
+            message = str(error) if isinstance(error, RunError) else f"{type(error).__name__}: {error}"
+        self._warnings.append(message)
+        self._round = self._round[0], self._round[1] if isinstance(error, RunError | StreamFailed) else None
+        try:
+            self._save(self.present("failed"), must=True)
+            saved = f"\nProgress is saved in {self.checkpoints.path}." if self.checkpoints.path else ""
+        except RunError as unsaved:
+            saved = f"\n{unsaved}"
+        return RunError(f"{before}{message}{saved}{after}")

@@ -1,0 +1,171 @@
+"""What happens on a worker when the model fails on a sample."""
+
+import faulthandler
+import math
+import signal
+import sys
+import threading
+import time
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from hpcmlmc._errors import SolveError
+from hpcmlmc._schema import BadKey, Count, Positive, Real, Table
+from hpcmlmc._types import Array, IntArray
+from hpcmlmc.models.protocol import Model
+from hpcmlmc.runtime import summary
+
+
+class Failures(Table):
+    """What to do with a sample on which the model raises, returns no finite number, or runs out of time."""
+
+    policy: Literal["stop", "count", "skip"] = "stop"
+    """"stop" ends the run. "count" takes the sample as a failure of the structure, for a probability. "skip" leaves
+    it out, up to `max_share`."""
+    retries: Annotated[Count, Field(ge=0, le=100)] = 1
+    """How often the same inputs are tried again first."""
+    max_share: Annotated[Real, Field(gt=0, lt=1)] | None = None
+    """The share of any one level's samples that may be skipped."""
+    time_limit: Annotated[Positive, Field(le=1e8)] | None = None
+    """The seconds that one solve may take."""
+
+    @model_validator(mode="after")
+    def _states_its_share(self) -> Self:
+        if self.policy == "skip" and self.max_share is None:
+            raise BadKey("max_share", 'is missing: policy = "skip" needs the share of samples that may be left out.')
+        if self.policy != "skip" and self.max_share is not None:
+            raise BadKey("max_share", 'applies only with policy = "skip".')
+        return self
+
+
+@dataclass
+class SampleFailed(Exception):
+    """Ends the run. It holds only text and numbers, since the model's own exception may not pickle."""
+
+    index: int
+    level: int
+    reason: str
+    trace: str = ""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SampleFailed, (self.index, self.level, self.reason, self.trace)
+
+
+class _OutOfTime(BaseException):
+    """Not an `Exception`, which the model might catch."""
+
+
+@contextmanager
+def _time_limit(seconds: float | None, interrupt: bool) -> Iterator[None]:
+    if seconds is None or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def expire(*_: object) -> None:
+        raise _OutOfTime
+
+    # A signal cannot interrupt compiled code. If that stays stuck, the worker ends itself, and with it the job.
+    faulthandler.dump_traceback_later(2 * seconds + 10, exit=True, file=sys.__stderr__ or 2)
+    before = signal.signal(signal.SIGALRM, expire)
+    signal.setitimer(signal.ITIMER_REAL, seconds * interrupt)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, before)
+        faulthandler.cancel_dump_traceback_later()
+
+
+def describe(error: BaseException) -> tuple[str, str]:
+    """The reason in one line, and the traceback unless the reason says it all."""
+    if isinstance(error, SolveError):
+        return str(error), ""
+    return f"{type(error).__name__}: {error}", "".join(traceback.format_exception(error))
+
+
+class GuardedModel:
+    """A `Solve` for one block: it calls the model, applies the policy, and counts the work."""
+
+    def __init__(
+        self, model: Model, failures: Failures, counted_as: float, finest: int, warm: set[int], group: Any = None
+    ) -> None:
+        self.model = model
+        self.work = np.zeros((summary.WORK_ROWS, finest + 1))
+        self.failed: list[tuple[int, int]] = []
+        self._failures, self._warm, self._group = failures, warm, group
+        self._stand_in = counted_as if failures.policy == "count" else math.nan
+
+    def count_screened(self, level: int, count: int) -> None:
+        self.work[summary.SCREENED, level] += count
+
+    def __call__(self, level: int, normals: Array, indices: IntArray) -> Array:
+        if not len(indices):
+            return np.empty(0)
+        began = time.perf_counter()
+        values = self._solve(level, normals[:, : self.model.dimension(level)], indices, self._failures.retries)
+        self.work[summary.SOLVES, level] += len(indices)
+        if level in self._warm:
+            self.work[summary.TIMED, level] += len(indices)
+        self.work[summary.SECONDS if level in self._warm else summary.SET_UP, level] += time.perf_counter() - began
+        self._warm.add(level)
+        return values
+
+    def _evaluate(self, level: int, normals: Array) -> Any:
+        shared = self._group is not None and level in self._group.levels
+        with _time_limit(self._failures.time_limit, interrupt=self._group is None):
+            view = normals.view()
+            view.flags.writeable = False  # the other levels of the sample need them unchanged
+            return self._group.evaluate(self.model, level, view) if shared else self.model.evaluate(level, view)
+
+    def _solve(self, level: int, normals: Array, indices: IntArray, retries: int) -> Array:
+        n = len(indices)
+        try:
+            returned = self._evaluate(level, normals)
+        except _OutOfTime:
+            reason, trace = f"it passed its time limit of {self._failures.time_limit:g} s.", ""
+        except (Exception, SystemExit) as error:
+            reason, trace = describe(error)
+        else:
+            values = checked(returned, level, indices)
+            bad = np.flatnonzero(~np.isfinite(values))
+            if not len(bad):
+                return values
+            for i in bad:
+                reason = f"the model returned {values[i]}."
+                values[i] = self._try_again(level, normals[i : i + 1], indices[i : i + 1], retries, reason, "")
+            return values
+        if n == 1:
+            return np.array([self._try_again(level, normals, indices, retries, reason, trace)])
+        # The exception does not say which sample raised it.
+        self.work[summary.RETRIED, level] += 1
+        halves = slice(n // 2), slice(n // 2, n)
+        return np.concatenate([self._solve(level, normals[half], indices[half], retries) for half in halves])
+
+    def _try_again(self, level: int, normals: Array, indices: IntArray, retries: int, reason: str, trace: str) -> float:
+        if retries > 0:
+            self.work[summary.RETRIED, level] += 1
+            return float(self._solve(level, normals, indices, retries - 1)[0])
+        if self._failures.policy == "stop":
+            raise SampleFailed(int(indices[0]), level, reason, trace)
+        self.work[summary.FAILED, level] += 1
+        self.failed.append((int(indices[0]), level))
+        return self._stand_in
+
+
+def checked(returned: Any, level: int, indices: IntArray) -> Array:
+    """A model's return value as outputs. The wrong kind of thing is a mistake that no policy may pass over."""
+    try:
+        values = np.ma.filled(returned.astype(float), np.nan) if np.ma.isMA(returned) else np.asarray(returned)
+    except (TypeError, ValueError):
+        values = np.array(None)
+    if values.dtype.kind not in "fiub" or values.shape != indices.shape:
+        what = f"{values.dtype} of shape {values.shape}" if values.dtype.kind in "fiubc" else f"{returned!r:.60}"
+        reason = f"the model must return one real number a sample, in the shape {indices.shape}, but returned {what}."
+        raise SampleFailed(int(indices[0]), level, reason)
+    return np.array(values, dtype=np.float64)

@@ -1,0 +1,83 @@
+"""The finished samples of one stream, merged in an order that does not depend on when they finished."""
+
+from dataclasses import dataclass, field
+
+from hpcmlmc.runtime.blocks import span
+from hpcmlmc.runtime.sampler import Waiting
+from hpcmlmc.runtime.summary import Summary
+
+
+@dataclass
+class OpenBlock:
+    """A block that waits for solves that are tasks of their own."""
+
+    stop: int
+    settled: Summary
+    waiting: dict[int, Waiting]
+    late: dict[int, Summary] = field(default_factory=dict)
+
+
+class Ledger:
+    """Blocks merge as the nodes of a binary tree over the indices, up to whole spans; spans merge from the left.
+
+    A node merges as soon as its sibling is there, so the ledger holds little more than one summary a span.
+    """
+
+    def __init__(self) -> None:
+        self.nodes: dict[int, Summary] = {}  # by first index
+        self.open: dict[int, OpenBlock] = {}
+        self._prefix: Summary | None = None
+
+    def add(self, start: int, summary: Summary) -> None:
+        while (size := summary.samples) < span(start):
+            sibling = self.nodes.get(start ^ size)
+            if sibling is None or sibling.samples != size:
+                break
+            del self.nodes[start ^ size]
+            summary = sibling + summary if start & size else summary + sibling
+            start &= ~size
+        self.nodes[start] = summary
+
+    def add_block(self, start: int, stop: int, settled: Summary, waiting: list[Waiting]) -> None:
+        if waiting:
+            self.open[start] = OpenBlock(stop, settled, {sample.index: sample for sample in waiting})
+        else:
+            self.add(start, settled)
+
+    def add_late(self, start: int, index: int, summary: Summary, waiting: list[Waiting]) -> None:
+        """Record a solve of the sample `index` in the open block at `start`. The sample may be left waiting again."""
+        block = self.open[start]
+        block.late[index] = block.late[index] + summary if index in block.late else summary
+        if waiting:
+            block.waiting[index] = waiting[0]
+            return
+        del block.waiting[index]
+        if not block.waiting:
+            del self.open[start]
+            self.add(start, sum((block.late[i] for i in sorted(block.late)), block.settled))
+
+    def gaps(self, stop: int) -> list[tuple[int, int]]:
+        """The ranges below `stop` that no finished or open block covers."""
+        covered = [(start, start + node.samples) for start, node in self.nodes.items()]
+        covered += [(start, block.stop) for start, block in self.open.items()]
+        gaps, reached = [], 0
+        for start, end in [*sorted(covered), (stop, stop)]:
+            if reached < min(start, stop):
+                gaps.append((reached, min(start, stop)))
+            reached = max(reached, end)
+        return gaps
+
+    def prefix(self, stop: int) -> Summary | None:
+        """The summary of the whole spans that follow each other from the first sample on, up to `stop`."""
+        total = self._prefix if self._prefix and self._prefix.samples <= stop else None
+        reached = total.samples if total else 0
+        while (node := self.nodes.get(reached)) and node.samples == span(reached) and reached + node.samples <= stop:
+            total = total + node if total else node
+            reached = total.samples
+        self._prefix = total
+        return total
+
+    def pieces(self) -> list[Summary]:
+        """Every summary that is held, whether or not it is part of the prefix."""
+        partial = [piece for block in self.open.values() for piece in (block.settled, *block.late.values())]
+        return [*self.nodes.values(), *partial]

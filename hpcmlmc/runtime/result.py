@@ -1,0 +1,90 @@
+"""The answer of a run."""
+
+import math
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any, Literal
+
+State = Literal["converged", "short", "stopped", "running", "failed"]
+
+
+@dataclass(frozen=True)
+class Level:
+    """One level's part in an estimate."""
+
+    level: int
+    samples: int
+    solves: int  # on this level, for all samples of the run
+    mean: float  # of the correction, or on the coarsest level of the quantity itself
+    variance: float
+    screened: int = 0  # solves that bounds stood in for
+    seconds: float = math.nan  # of one solve, as measured
+
+
+@dataclass(frozen=True)
+class Result:
+    """An estimate with its error. A number that is not known yet is NaN, and null in JSON.
+
+    What a method adds, such as `beta`, is in `details`, and can be read as an attribute.
+    """
+
+    estimate: float = math.nan
+    std_error: float = math.nan
+    bias: float = math.nan
+    interval: tuple[float, float] = (math.nan, math.nan)  # 95%, bias included
+    tolerance: float = math.nan  # on `rmse`
+    state: State = "running"
+    levels: tuple[Level, ...] = ()
+    warnings: tuple[str, ...] = ()
+    saving: float = math.nan  # over plain Monte Carlo at the same accuracy, by the model's declared costs
+    failed_samples: int = 0
+    quantity: str = ""
+    method: str = ""
+    solver: str = ""
+    cpu_seconds: float = 0.0
+    wall_seconds: float = 0.0
+    details: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def rmse(self) -> float:
+        return math.hypot(self.std_error, self.bias)
+
+    @property
+    def converged(self) -> bool:
+        return self.state == "converged"
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return self.__dict__["details"][name]
+        except KeyError:
+            raise AttributeError(name) from None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data, as `--json` prints it."""
+        data = asdict(self)
+        details = data.pop("details")
+        return dict(plain({"estimate": self.estimate, "rmse": self.rmse, "converged": self.converged} | data | details))
+
+
+def plain(value: Any) -> Any:
+    """Data that strict JSON can hold."""
+    if hasattr(value, "tolist"):
+        return plain(value.tolist())
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def result_from(data: dict[str, Any]) -> Result:
+    """The inverse of `Result.to_dict`."""
+
+    def number(value: Any) -> Any:
+        return math.nan if value is None else value
+
+    names = {item.name for item in fields(Result)}
+    known = {key: number(value) for key, value in data.items() if key in names}
+    known["interval"] = tuple(map(number, data["interval"]))
+    known["levels"] = tuple(Level(**{key: number(value) for key, value in row.items()}) for row in data["levels"])
+    known["warnings"] = tuple(data["warnings"])
+    return Result(**known, details={k: v for k, v in data.items() if k not in names | {"rmse", "converged"}})

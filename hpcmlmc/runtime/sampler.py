@@ -1,0 +1,113 @@
+"""The contract between a method and the runtime: the method describes samples, and gets their summaries."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from hpcmlmc._types import Array, IntArray
+from hpcmlmc.models.protocol import Model
+from hpcmlmc.runtime.result import Result
+from hpcmlmc.runtime.summary import SOLVES, Summary
+
+KEPT = 2048
+"""How many of a stream's first samples are kept whole, unless a method needs more."""
+
+
+class Solve(Protocol):
+    """The model on a worker, behind the study's policy for failed samples."""
+
+    @property
+    def model(self) -> Model: ...
+
+    def __call__(self, level: int, normals: Array, indices: IntArray) -> Array:
+        """Outputs (n,) of the samples with these `indices`: NaN if skipped, infinite if counted as a failure."""
+
+    def count_screened(self, level: int, count: int) -> None:
+        """Record solves that bounds stood in for."""
+
+
+@dataclass(frozen=True)
+class Waiting:
+    """A sample whose next solve is long enough to be a task of its own."""
+
+    index: int
+    level: int
+    state: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The samples of a block."""
+
+    indices: IntArray  # (n,)
+    values: Array  # (k, n): k numbers a sample, NaN where one does not apply
+    waiting: list[Waiting] = field(default_factory=list)  # the block's other samples
+
+
+class Sampler:
+    """An endless, numbered stream of samples. It is sent to the workers, and is a pure function of its fields."""
+
+    level: int
+    """The finest level that a sample may need."""
+    keep: int = KEPT
+
+    @property
+    def summarised(self) -> int | None:
+        """How many of a sample's values have their moments taken, if not all. The others are only kept."""
+        return None
+
+    @property
+    def replicates(self) -> int:
+        """If not zero, sample i belongs to the replicate i mod `replicates`, and each replicate's means are kept too."""
+        return 0
+
+    @property
+    def stream(self) -> str:
+        """With an index, the address of a sample."""
+        raise NotImplementedError
+
+    @property
+    def key(self) -> str:
+        """Equal for two samplers of one study only if they give the same rows. Run files hold summaries under it."""
+        raise NotImplementedError
+
+    def block_levels(self, model: Model) -> list[int]:
+        """The levels on which a block may solve. Solves on others are left `Waiting`."""
+        raise NotImplementedError
+
+    def cost(self, model: Model) -> float:
+        """The declared seconds of a typical sample."""
+        return sum(model.cost(level) for level in self.block_levels(model))
+
+    def memory(self, model: Model) -> float:
+        """The bytes that one rank needs for something other than solves."""
+        return 0.0
+
+    def spent(self, model: Model, summary: Summary) -> float:
+        """The declared seconds of the samples in a summary."""
+        return sum(float(solves) * model.cost(level) for level, solves in enumerate(summary.work[SOLVES]))
+
+    def normals(self, model: Model, start: int, stop: int) -> Array:
+        """The inputs of these samples."""
+        raise NotImplementedError
+
+    def run(self, solve: Solve, start: int, stop: int) -> Rows:
+        raise NotImplementedError
+
+    def resume(self, solve: Solve, sample: Waiting) -> Rows:
+        raise NotImplementedError
+
+
+Assess = Callable[[Mapping[str, Summary]], Result | None]
+"""The answer so far, from the summaries that there are, by key. None if they are too few."""
+
+
+class Runner(Protocol):
+    def sample(self, wanted: Mapping[Sampler, int], assess: Assess | None = None) -> dict[Sampler, Summary]:
+        """Summaries of each stream's first samples, as many as wanted, rounded up by `blocks.round_up`.
+
+        This is a barrier. While it lasts, `assess` gives the answer for progress, checkpoints and an early stop.
+        """
+
+    def publish(self, result: Result) -> None:
+        """Make this the answer so far."""

@@ -1,0 +1,198 @@
+"""Turns the samples that are missing into tasks, and keeps the workers busy with them."""
+
+import heapq
+import itertools
+from collections import deque
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+from hpcmlmc._errors import RunError
+from hpcmlmc.runtime import blocks
+from hpcmlmc.runtime.failures import SampleFailed
+from hpcmlmc.runtime.ledger import Ledger
+from hpcmlmc.runtime.pool import Pool
+from hpcmlmc.runtime.sampler import Sampler, Waiting
+from hpcmlmc.runtime.usage import Usage
+from hpcmlmc.runtime.worker import Parcel, Reply, Setting, Task
+
+_LONGEST_TASK = 0.5  # seconds up to which blocks are grouped
+_TASKS_A_SECOND = 2000  # that the controller is asked to handle at most
+_TICK = 0.1
+
+
+@dataclass
+class Stream:
+    """A sampler's part in one round."""
+
+    sampler: Sampler
+    ledger: Ledger
+    parcel: Parcel
+    seconds: float  # declared, a sample
+    dimension: int
+    shared: tuple[int, ...]  # the levels of a block that need a group of ranks
+    longest: float  # declared seconds of its finest solve
+    wanted: int = 0
+    gaps: deque[tuple[int, int]] = field(default_factory=deque)
+    unsent: int = 0
+    pace: float | None = None  # measured seconds a sample
+    failed: int = 0
+
+    def block(self, index: int) -> int:
+        return blocks.block(index, self.seconds, self.dimension)
+
+
+class StreamFailed(Exception):
+    def __init__(self, sampler: Sampler, failure: SampleFailed) -> None:
+        self.sampler, self.failure = sampler, failure
+
+
+class Scheduler:
+    """Long tasks go first, and tasks get shorter towards the end of a round, so that the workers finish together.
+
+    Only which worker does what, and when, depends on the clock. No result does.
+    """
+
+    def __init__(self, pool: Pool, setting: Setting, usage: Usage, is_shared: Callable[[int], bool]) -> None:
+        self._pool, self._setting, self._usage, self._is_shared = pool, setting, usage, is_shared
+        self._parcel = Parcel.of(setting)
+        self._streams: dict[str, Stream] = {}
+        self._round: list[Stream] = []
+        self._single: list[tuple[float, int, Stream, Task]] = []  # a heap of the tasks that are ready-made
+        self._order = itertools.count()
+        self._total = self._left = 0.0
+
+    @property
+    def share_done(self) -> float:
+        """Of this round, by declared cost."""
+        return 1 - self._left / self._total if self._total else 1.0
+
+    def _stream(self, sampler: Sampler, ledger: Ledger) -> Stream:
+        if sampler.key not in self._streams:
+            model = self._setting.model
+            shared = tuple(filter(self._is_shared, sampler.block_levels(model)))
+            self._streams[sampler.key] = Stream(
+                sampler, ledger, Parcel.of(sampler), sampler.cost(model), model.dimension(sampler.level), shared,
+                model.cost(sampler.level), failed=sum(piece.failed for piece in ledger.pieces()),
+            )  # fmt: skip
+        return self._streams[sampler.key]
+
+    def run(self, wanted: Mapping[Sampler, tuple[Ledger, int]], tick: Callable[[], None]) -> None:
+        """Fill the ledgers up to the wanted counts. `tick` is called several times a second, and may raise."""
+        self._streams = {sampler.key: self._stream(sampler, ledger) for sampler, (ledger, _) in wanted.items()}
+        self._round = sorted(self._streams.values(), key=lambda stream: -max(stream.longest, stream.seconds))
+        for sampler, (ledger, count) in wanted.items():
+            stream = self._streams[sampler.key]
+            stream.wanted, stream.gaps = count, deque(ledger.gaps(count))
+            stream.unsent = sum(stop - start for start, stop in stream.gaps)
+            for start, block in ledger.open.items():
+                if start < count:
+                    self._queue_waiting(stream, start, list(block.waiting.values()))
+        self._total = self._left = sum(stream.unsent * stream.seconds for stream in self._round)
+
+        due = self._pool.now()
+        while True:
+            if self._pool.now() >= due:
+                tick()
+                due = self._pool.now() + _TICK
+            try:
+                while len(self._pool.pending) < self._pool.slots and (bundle := self._bundle()):
+                    self._pool.submit([task for _, task in bundle], bundle)
+                if not self._pool.pending:
+                    return
+                finished = self._pool.collect(_TICK)
+            except Exception as error:
+                tick()  # the signal that asks for a stop may have ended a worker that was still starting
+                raise _crash(error, [item for bundle in self._pool.pending.values() for item in bundle]) from None
+            if finished:
+                self._record(*finished)
+
+    def _queue(self, stream: Stream, task: Task, seconds: float) -> None:
+        heapq.heappush(self._single, (-seconds, next(self._order), stream, task))
+
+    def _queue_waiting(self, stream: Stream, start: int, samples: list[Waiting]) -> None:
+        for sample in samples:
+            shared = (sample.level,) if self._is_shared(sample.level) else ()
+            task = Task(self._parcel, stream.parcel, start, start, 0.0, sample, shared)
+            self._queue(stream, task.light(), self._setting.model.cost(sample.level))
+
+    def _next_is_shared(self) -> bool | None:
+        if self._single:
+            return bool(self._single[0][3].shared)
+        return next((bool(stream.shared) for stream in self._round if stream.gaps), None)
+
+    def _bundle(self) -> list[tuple[Stream, Task]]:
+        """A task for each rank of a slot, or one that they share."""
+        if self._next_is_shared():
+            return [self._take()]
+        bundle: list[tuple[Stream, Task]] = []
+        while len(bundle) < self._pool.width and self._next_is_shared() is False:
+            bundle.append(self._take())
+        return bundle
+
+    def _take(self) -> tuple[Stream, Task]:
+        if self._single:
+            return heapq.heappop(self._single)[2:]
+        stream = next(stream for stream in self._round if stream.gaps)
+        left = sum(other.unsent * (other.pace or other.seconds) for other in self._round)
+        shortest = max(self._pool.slots / _TASKS_A_SECOND, 0.01)
+        seconds = max(min(left / (3 * self._pool.workers), _LONGEST_TASK), shortest)
+        start, end = stream.gaps.popleft()
+        count = min(seconds / stream.pace, max(stream.unsent / self._pool.workers, shortest / stream.pace)) if stream.pace else 0
+        stop = min(start + int(count), end)
+        stop = max(stop - stop % stream.block(stop), start + stream.block(start))
+        if stop < end:
+            stream.gaps.appendleft((stop, end))
+        stream.unsent -= stop - start
+        return stream, Task(self._parcel, stream.parcel, start, stop, 2 * seconds, None, stream.shared).light()
+
+    def _record(self, bundle: list[tuple[Stream, Task]], replies: list[Reply]) -> None:
+        for reply in replies:
+            self._usage.record(reply)
+        failures = []
+        for (stream, task), reply in zip(bundle, replies, strict=False):  # a group's other ranks reply the same
+            if reply.lacking:
+                whole = Task(self._parcel, stream.parcel, task.start, task.stop, task.seconds, task.waiting, task.shared)
+                self._queue(stream, whole, float("inf"))
+                continue
+            self._enter(stream, task, reply)
+            if failure := reply.failure or self._too_many_skipped(stream, reply):
+                failures.append(StreamFailed(stream.sampler, failure))
+        if failures:
+            raise failures[0]
+
+    def _enter(self, stream: Stream, task: Task, reply: Reply) -> None:
+        for start, stop, summary, waiting in reply.pieces:
+            if task.waiting:
+                stream.ledger.add_late(start, task.waiting.index, summary, waiting)
+            else:
+                stream.ledger.add_block(start, stop, summary, waiting)
+            self._queue_waiting(stream, start, waiting)
+            stream.failed += summary.failed
+        if done := reply.reached - task.start:
+            pace = max(reply.busy, 1e-6) / done
+            stream.pace = pace if stream.pace is None or pace < stream.pace / 2 else (stream.pace + pace) / 2
+            self._left -= done * stream.seconds
+        if reply.reached < task.stop:
+            stream.gaps.appendleft((reply.reached, task.stop))
+            stream.unsent += task.stop - reply.reached
+
+    def _too_many_skipped(self, stream: Stream, reply: Reply) -> SampleFailed | None:
+        """Ends at once a round in which far too many fail. The share itself is checked on the finished run."""
+        share = self._setting.failures.max_share
+        if share is None or stream.failed <= 3 * share * stream.wanted + 10:
+            return None
+        listed = [row for _, _, summary, _ in reply.pieces for row in summary.failures]
+        if not listed:
+            return None
+        reason = f"it is one of {stream.failed:,} in {stream.wanted:,}, and failures.max_share allows {share:.3g} of them."
+        return SampleFailed(int(listed[0][0]), int(listed[0][1]), reason)
+
+
+def _crash(error: Exception, in_flight: list[tuple[Stream, Task]]) -> RunError:
+    places = [
+        f"{stream.sampler.stream}:{task.waiting.index if task.waiting else task.start}"
+        + (f" to {task.stop - 1}" if task.stop > task.start + 1 else "")
+        for stream, task in in_flight[:4]
+    ]
+    cause = " ".join(str(error).split())
+    return RunError(f"A worker crashed, or could not be reached. Samples in flight: {', '.join(places)}.\n{cause}")

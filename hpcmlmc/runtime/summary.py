@@ -1,0 +1,58 @@
+"""What is remembered of a range of samples."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcmlmc._types import Array
+from hpcmlmc.stats.moments import Column, Moments
+
+SOLVES, SCREENED, FAILED, RETRIED, TIMED, SECONDS, SET_UP = range(7)
+WORK_ROWS = 7
+"""The rows of `Summary.work`. A worker's first call on a level builds its caches: that is SET_UP, and not TIMED."""
+
+LISTED_FAILURES = 20
+
+
+@dataclass(frozen=True)
+class Summary:
+    samples: int
+    moments: Moments  # of each of the sampler's k values
+    replicas: Array  # (2, replicates, k): the count and the mean in each replicate
+    work: Array  # (WORK_ROWS, levels)
+    kept: Array  # (m, 1 + k): the index and the values of each kept sample, in order
+    failures: Array  # (f, 2): the index and the level of the first failed solves
+
+    def __add__(self, other: "Summary") -> "Summary":
+        replicas = self.replicas
+        if replicas.size:
+            count = replicas[0] + other.replicas[0]
+            share = other.replicas[0] / np.maximum(count, 1)
+            replicas = np.array([count, replicas[1] + (other.replicas[1] - replicas[1]) * share])
+        return Summary(
+            self.samples + other.samples,
+            self.moments + other.moments,
+            replicas,
+            self.work + other.work,
+            _in_order(self.kept, other.kept),
+            _in_order(self.failures, other.failures)[:LISTED_FAILURES],
+        )
+
+    def __getitem__(self, index: int) -> Column:
+        return self.moments[index]
+
+    @property
+    def values(self) -> Array:
+        """The values of the kept samples, (k, m)."""
+        return self.kept[:, 1:].T
+
+    @property
+    def failed(self) -> int:
+        return int(self.work[FAILED].sum())
+
+
+def _in_order(first: Array, second: Array) -> Array:
+    if not (len(first) and len(second)):
+        return first if len(first) else second
+    both = np.concatenate([first, second])
+    return both if first[-1, 0] < second[0, 0] else both[np.argsort(both[:, 0], kind="stable")]

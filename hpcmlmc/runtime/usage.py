@@ -1,0 +1,61 @@
+"""What one sitting of a run, from a start to a stop, has used of the machine."""
+
+import os
+import socket
+import time
+from datetime import UTC, datetime
+from typing import Any
+
+from hpcmlmc.runtime.pool import Pool
+from hpcmlmc.runtime.worker import Reply
+
+
+class Usage:
+    def __init__(self, pool: Pool, elapsed: float = 0.0, cpu_before: float = 0.0) -> None:
+        """`elapsed` seconds of this sitting have passed already, and `cpu_before` of this process's are not its."""
+        self._pool, self._cpu_before = pool, cpu_before
+        self._began = pool.now() - elapsed
+        self._started = datetime.now(UTC).isoformat(timespec="seconds")
+        self._cpu: dict[tuple[str, int], tuple[float, float]] = {}
+        self._self = socket.gethostname(), os.getpid()
+        self.busy = self.checkpoint_seconds = 0.0
+        self.tasks = self.rounds = self.memory = 0
+        self.timeline: list[tuple[float, float]] = [(0.0, 0.0)]  # (wall seconds, busy seconds of all workers)
+
+    def record(self, reply: Reply) -> None:
+        self.busy += reply.busy
+        self.tasks += 1
+        self.memory = max(self.memory, reply.memory)
+        if reply.worker != self._self:
+            first, last = self._cpu.get(reply.worker, (0.0 if self._pool.owns_workers else reply.cpu[0], 0.0))
+            self._cpu[reply.worker] = first, max(last, reply.cpu[1])
+
+    def mark(self) -> None:
+        """Add a point to the timeline, which thins itself to about a hundred."""
+        if self.wall_seconds - self.timeline[-1][0] > max(0.25, self.wall_seconds / 100):
+            self.timeline.append((self.wall_seconds, self.busy))
+            if len(self.timeline) > 200:
+                self.timeline = self.timeline[::2]
+
+    @property
+    def wall_seconds(self) -> float:
+        return self._pool.now() - self._began
+
+    @property
+    def cpu_seconds(self) -> float:
+        return time.process_time() - self._cpu_before + sum(last - first for first, last in self._cpu.values())
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "started": self._started,
+            "runtime": self._pool.kind,
+            "workers": self._pool.workers,
+            "wall_seconds": self.wall_seconds,
+            "cpu_seconds": self.cpu_seconds,
+            "busy_seconds": self.busy,
+            "checkpoint_seconds": self.checkpoint_seconds,
+            "tasks": self.tasks,
+            "rounds": self.rounds,
+            "worker_memory": self.memory,
+            "timeline": [*self.timeline, (self.wall_seconds, self.busy)],
+        }

@@ -1,0 +1,169 @@
+"""What a worker does with a task. It needs no set-up beforehand, so any executor will do."""
+
+import hashlib
+import os
+import pickle
+import socket
+import threading
+import time
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from hpcmlmc.models.protocol import Model
+from hpcmlmc.runtime import blocks
+from hpcmlmc.runtime.failures import Failures, GuardedModel, SampleFailed, describe
+from hpcmlmc.runtime.ledger import Ledger
+from hpcmlmc.runtime.process import cpu_seconds, limit_threads, peak_memory
+from hpcmlmc.runtime.sampler import Rows, Sampler, Waiting
+from hpcmlmc.runtime.summary import LISTED_FAILURES, Summary
+from hpcmlmc.stats.moments import Moments
+
+_ALWAYS_SENT = 16_000  # bytes
+_CACHED_SAMPLERS = 64
+
+
+@dataclass(frozen=True)
+class Parcel:
+    """An object that workers keep. A large one travels only to a worker that has said it lacks it."""
+
+    digest: bytes
+    data: bytes | None
+
+    @classmethod
+    def of(cls, thing: object) -> "Parcel":
+        import cloudpickle
+
+        data = cloudpickle.dumps(thing)
+        return cls(hashlib.blake2b(data, digest_size=16).digest(), data)
+
+    def light(self) -> "Parcel":
+        return self if len(self.data or b"") <= _ALWAYS_SENT else Parcel(self.digest, None)
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What all tasks of a run share."""
+
+    model: Model
+    failures: Failures
+    counted_as: float  # the output of a failed sample under the policy "count"
+    warm: set[int] = field(default_factory=set)  # the levels that this copy of the model has solved on
+
+
+@dataclass(frozen=True)
+class Task:
+    """The blocks from `start` to `stop`, or the next solve of one `waiting` sample of the block at `start`."""
+
+    setting: Parcel
+    sampler: Parcel
+    start: int
+    stop: int
+    seconds: float  # after which the worker hands back the blocks that it has not begun
+    waiting: Waiting | None = None
+    shared: tuple[int, ...] = ()  # levels that a whole group of ranks must solve together
+
+    def light(self) -> "Task":
+        return replace(self, setting=self.setting.light(), sampler=self.sampler.light())
+
+
+@dataclass
+class Reply:
+    reached: int  # the blocks before this index are done
+    pieces: list[tuple[int, int, Summary, list[Waiting]]] = field(default_factory=list)
+    failure: SampleFailed | None = None
+    lacking: bool = False  # a parcel, so nothing was done
+    worker: tuple[str, int] = ("", 0)
+    busy: float = 0.0
+    cpu: tuple[float, float] = (0.0, 0.0)  # of the worker's process, before and after
+    memory: int = 0
+
+
+class _Cache(threading.local):
+    """One a thread, since a model's own caches need not be thread-safe."""
+
+    def __init__(self) -> None:
+        self.settings: dict[bytes, Setting] = {}
+        self.samplers: dict[bytes, Sampler] = {}
+
+
+_cache = _Cache()
+
+
+def _unpack(parcel: Parcel, store: dict[bytes, Any], room: int) -> Any:
+    if parcel.digest not in store and parcel.data is not None:
+        while len(store) >= room:
+            del store[next(iter(store))]
+        store[parcel.digest] = pickle.loads(parcel.data)
+        limit_threads()
+    return store.get(parcel.digest)
+
+
+def has_parcels(task: Task) -> bool:
+    pairs = (task.setting, _cache.settings), (task.sampler, _cache.samplers)
+    return all(parcel.data is not None or parcel.digest in store for parcel, store in pairs)
+
+
+def summarise(sampler: Sampler, rows: Rows, solve: GuardedModel) -> Summary:
+    values = rows.values[: sampler.summarised]
+    replicas = np.zeros((2, sampler.replicates, len(values)))
+    if sampler.replicates:
+        member = rows.indices % sampler.replicates
+        for column, row in enumerate(values):
+            present = np.isfinite(row)
+            origin = row[present][0] if present.any() else 0.0
+            count = replicas[0, :, column] = np.bincount(member, present, sampler.replicates)
+            total = np.bincount(member, np.where(present, row - origin, 0.0), sampler.replicates)
+            replicas[1, :, column] = origin + total / np.maximum(count, 1)
+    first = int(np.searchsorted(rows.indices, sampler.keep))
+    kept = np.empty((first, 1 + len(rows.values)))
+    kept[:, 0], kept[:, 1:] = rows.indices[:first], rows.values[:, :first].T
+    failures = np.array(sorted(solve.failed)[:LISTED_FAILURES], dtype=float).reshape(-1, 2)
+    return Summary(len(rows.indices), Moments.of(values), replicas, solve.work, kept, failures)
+
+
+def _work(task: Task, reply: Reply, group: Any) -> None:
+    setting: Setting = _unpack(task.setting, _cache.settings, 1)
+    sampler: Sampler = _unpack(task.sampler, _cache.samplers, _CACHED_SAMPLERS)
+    model, deadline = setting.model, time.perf_counter() + task.seconds
+
+    def guarded() -> GuardedModel:
+        return GuardedModel(model, setting.failures, setting.counted_as, sampler.level, setting.warm, group)
+
+    if task.waiting:
+        rows = sampler.resume(solve := guarded(), task.waiting)
+        reply.pieces.append((task.start, task.stop, summarise(sampler, rows, solve), rows.waiting))
+        return
+    seconds, dimension, done = sampler.cost(model), model.dimension(sampler.level), Ledger()
+    try:
+        while (start := reply.reached) < task.stop:
+            stop = start + blocks.block(start, seconds, dimension)
+            rows = sampler.run(solve := guarded(), start, stop)
+            done.add_block(start, stop, summarise(sampler, rows, solve), rows.waiting)
+            reply.reached = stop
+            if group is None and time.perf_counter() > deadline:
+                break
+    finally:
+        reply.pieces += [(start, start + node.samples, node, []) for start, node in done.nodes.items()]
+        reply.pieces += [(start, b.stop, b.settled, list(b.waiting.values())) for start, b in done.open.items()]
+
+
+def perform(task: Task, group: Any = None) -> Reply:
+    """Do a task. Whatever goes wrong comes back as a value, along with the blocks that were finished before it."""
+    began, cpu = time.perf_counter(), cpu_seconds()
+    reply = Reply(task.start, worker=(socket.gethostname(), os.getpid()), lacking=not has_parcels(task))
+    try:
+        if not reply.lacking:
+            _work(task, reply, group)
+    except SampleFailed as failure:
+        reply.failure = failure
+    except Exception as error:
+        index = task.waiting.index if task.waiting else reply.reached
+        reply.failure = SampleFailed(index, -1, *describe(error))
+    reply.busy, reply.cpu, reply.memory = time.perf_counter() - began, (cpu, cpu_seconds()), peak_memory()
+    return reply
+
+
+def perform_all(tasks: list[Task]) -> list[Reply]:
+    return [perform(task) for task in tasks]

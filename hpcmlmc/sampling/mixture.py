@@ -1,0 +1,64 @@
+"""Gaussian mixtures in the space of standard normals, as sampling densities."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcmlmc._types import Array
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """Its standard deviation is `scales` along the orthonormal `axes`, and `rest` in every other direction."""
+
+    mean: Array  # (d,)
+    axes: Array  # (d, r)
+    scales: Array  # (r,)
+    rest: float = 1.0
+
+    @classmethod
+    def round(cls, mean: Array, scale: float = 1.0) -> "Gaussian":
+        return cls(mean, np.empty((len(mean), 0)), np.empty(0), scale)
+
+    def transform(self, z: Array) -> Array:
+        # einsum, unlike BLAS, adds up a sample's terms in the same order wherever it stands in a batch.
+        along = np.einsum("nd,dr->nr", z, self.axes) * (self.scales - self.rest)
+        return np.asarray(self.mean + self.rest * z + np.einsum("nr,dr->nd", along, self.axes))
+
+    def log_density(self, x: Array) -> Array:
+        """Up to the constant that all Gaussians of its dimension share."""
+        offset = x - self.mean
+        along = np.einsum("nd,dr->nr", offset, self.axes)
+        distance = np.einsum("nd,nd->n", offset, offset) / self.rest**2
+        distance += np.einsum("nr,nr,r->n", along, along, self.scales**-2.0 - self.rest**-2.0)
+        volume = np.log(self.scales / self.rest).sum() + len(self.mean) * np.log(self.rest)
+        return np.asarray(-distance / 2 - volume)
+
+
+@dataclass(frozen=True)
+class Mixture:
+    shares: Array
+    parts: tuple[Gaussian, ...]
+
+    def transform(self, choice: Array, z: Array) -> Array:
+        """Samples (n, d), from a uniform (n,) that picks the part, and standard normals (n, d)."""
+        picked = np.searchsorted(np.cumsum(self.shares)[:-1], choice)
+        x = np.empty_like(z)
+        for k, part in enumerate(self.parts):
+            rows = np.flatnonzero(picked == k)
+            x[rows] = part.transform(z[rows])
+        return x
+
+    def log_terms(self, x: Array) -> Array:
+        """The log of each part's share times its density, over the standard normal density: (parts, n)."""
+        standard = -np.einsum("nd,nd->n", x, x) / 2
+        return np.array([np.log(s) + part.log_density(x) - standard for s, part in zip(self.shares, self.parts, strict=True)])
+
+    def weights(self, x: Array) -> Array:
+        """The standard normal density over this one."""
+        return np.asarray(1 / np.exp(np.minimum(self.log_terms(x), 600.0)).sum(axis=0))
+
+    def numbers(self) -> Array:
+        """All that defines it, in one vector."""
+        pieces = [piece for p in self.parts for piece in (p.mean, p.axes.ravel(), p.scales, [p.rest])]
+        return np.concatenate([self.shares, *pieces])

@@ -1,0 +1,60 @@
+"""Scrambled Sobol points by address, in independent replicates."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from hpcmlmc._types import Array, IntArray
+from hpcmlmc.sampling.streams import as_uniforms, words
+
+REPLICATES = 32
+MAX_DIMENSION = 21201  # of SciPy's direction numbers
+_BITS = 32
+_DIGIT = 6  # bits of an index that one table look-up covers
+
+
+@lru_cache(maxsize=8)
+def _directions(dimension: int, count: int) -> IntArray:
+    """The first `count` direction numbers, (count, dimension), as fractions of 2³²."""
+    from scipy.stats import qmc
+
+    engine = qmc.Sobol(dimension, scramble=False, bits=_BITS)
+    engine.random(1)
+    directions = []
+    for bit in range(count):  # in SciPy's Gray code order, point 2^(bit + 1) − 1 is a direction number alone
+        if bit:
+            engine.fast_forward(2**bit - 1)
+        directions.append(engine.random(1)[0] * 2.0**_BITS)
+    return np.array(directions).astype(np.uint64).reshape(count, dimension)
+
+
+@lru_cache(maxsize=8)
+def _tables(seed: int, stream: str, dimension: int, count: int) -> IntArray:
+    """What each digit of an index adds to a point: (digits, replicates * 2^_DIGIT, dimension).
+
+    The scrambling is Matoušek's (1998): a random lower triangular matrix on the bits, then a random digital shift.
+    """
+    random = words(seed, stream, 0, _BITS + 1, REPLICATES * dimension).reshape(_BITS + 1, REPLICATES, dimension)
+    directions = _directions(dimension, count)
+    digits = max(1, -(-count // _DIGIT))
+    scrambled = np.zeros((digits * _DIGIT, REPLICATES, dimension), dtype=np.uint64)
+    for bit in range(count):  # no direction number has bits beyond its own place
+        column = (random[bit] | np.uint64(1 << 63)) >> np.uint64(bit)
+        scrambled[:count] ^= column * ((directions[:, None] >> np.uint64(_BITS - 1 - bit)) & np.uint64(1))
+    tables = np.zeros((digits, REPLICATES, 2**_DIGIT, dimension), dtype=np.uint64)
+    tables[0, :, 0] = random[_BITS]
+    for bit in range(_DIGIT):
+        tables[:, :, 2**bit : 2 ** (bit + 1)] = tables[:, :, : 2**bit] ^ scrambled[bit::_DIGIT, :, None]
+    return tables.reshape(digits, -1, dimension)
+
+
+def uniforms(seed: int, stream: str, start: int, stop: int, dimension: int) -> Array:
+    """Sample i is the point i // REPLICATES of the scrambling i % REPLICATES."""
+    if dimension == 0:
+        return np.empty((stop - start, 0))
+    point, replicate = np.divmod(np.arange(start, stop), REPLICATES)
+    tables = _tables(seed, stream, dimension, max(_DIGIT, int(point[-1]).bit_length()))
+    bits = np.zeros((stop - start, dimension), dtype=np.uint64)
+    for digit, table in enumerate(tables):
+        bits ^= table.take((replicate << _DIGIT) + ((point >> (_DIGIT * digit)) & (2**_DIGIT - 1)), axis=0)
+    return as_uniforms(bits)

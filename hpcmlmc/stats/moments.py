@@ -1,0 +1,72 @@
+"""Centred moments that merge without losing digits (Pébay, 2008)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcmlmc._types import Array
+
+
+@dataclass(frozen=True)
+class Column:
+    """The statistics of one variable."""
+
+    count: int
+    mean: float
+    variance: float  # unbiased; zero below two values
+    kurtosis: float  # zero if the variable does not vary
+
+    @property
+    def mean_square(self) -> float:
+        return self.mean**2 + self.variance * (self.count - 1) / max(self.count, 1)
+
+    @property
+    def std_error(self) -> float:
+        return float(np.sqrt(self.variance / max(self.count, 1)))
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Of k variables: `table` (5, k) holds the count, the mean, and the sums of the deviations' powers 2, 3 and 4."""
+
+    table: Array
+
+    @classmethod
+    def of(cls, values: Array) -> "Moments":
+        """From n values of each variable, (k, n). One that is not finite is absent."""
+        table = np.zeros((5, len(values)))
+        if values.shape[1] == 0:
+            return cls(table)
+        with np.errstate(invalid="ignore", over="ignore"):
+            total = values.sum(axis=1)
+            if np.isfinite(total).all():
+                table[0] = values.shape[1]
+                table[1] = total / table[0]
+                deviation = values - table[1, :, None]
+            else:
+                present = np.isfinite(values)
+                table[0] = present.sum(axis=1)
+                table[1] = np.where(present, values, 0.0).sum(axis=1) / np.maximum(table[0], 1)
+                deviation = np.where(present, values - table[1, :, None], 0.0)
+            square = deviation * deviation
+            table[2] = square.sum(axis=1)
+            table[3] = np.einsum("ij,ij->i", square, deviation)
+            table[4] = np.einsum("ij,ij->i", square, square)
+        return cls(table)
+
+    def __add__(self, other: "Moments") -> "Moments":
+        (na, mean_a, a2, a3, a4), (nb, mean_b, b2, b3, b4) = self.table, other.table
+        n = na + nb
+        a, b = na / np.maximum(n, 1), nb / np.maximum(n, 1)
+        delta = mean_b - mean_a
+        with np.errstate(invalid="ignore", over="ignore"):
+            d2 = delta * delta
+            between = d2 * na * b
+            m3 = a3 + b3 + delta * (between * (a - b) + 3 * (a * b2 - b * a2))
+            m4 = a4 + b4 + d2 * (between * (1 - 3 * a * b) + 6 * (a * a * b2 + b * b * a2)) + 4 * delta * (a * b3 - b * a3)
+        return Moments(np.array([n, mean_a + delta * b, a2 + b2 + between, m3, m4]))
+
+    def __getitem__(self, index: int) -> Column:
+        n, mean, m2, _, m4 = (float(value) for value in self.table[:, index])
+        kurtosis = n * (m4 / m2) / m2 if m2 > 0 and np.isfinite(m4) else 0.0
+        return Column(int(n), mean, m2 / (n - 1) if n > 1 else 0.0, kurtosis)

@@ -1,0 +1,110 @@
+"""From the bytes of a study file, and from `--set`, to plain data."""
+
+import codecs
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from hpcmlmc._errors import StudyError
+
+MAX_BYTES = 2**20
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_RIVALS = (("rel_tol", "abs_tol"), ("below", "above"), ("std", "cv"))
+
+
+def decode(data: bytes) -> str:
+    """Text in any encoding that an editor may have saved it in, with plain line ends."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        text = data.decode(encoding or "cp1252", errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        hint = " `hpcmlmc init` lists ready studies." if isinstance(error, FileNotFoundError) else ""
+        raise StudyError(f"{path} cannot be read: {error.strerror}.{hint}") from None
+    if data.startswith((b"hpcmlmc-run", b"\x89HDF")):
+        raise StudyError(f"{path} is a run file, not a study file. To see it: hpcmlmc status {path}")
+    if len(data) > MAX_BYTES:
+        raise StudyError(f"{path} is larger than the {MAX_BYTES // 2**20} MB that a study file may be.")
+    text = decode(data)
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise StudyError(f"{path} is not valid TOML: {error}.{_hint(text, str(error))}") from None
+    except (RecursionError, ValueError):
+        raise StudyError(f"{path} is nested too deeply, or has a number that is too long.") from None
+
+
+def _hint(text: str, error: str) -> str:
+    lines = text.split("\n")
+    place = re.search(r"line (\d+)", error)
+    line = lines[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
+    code = line.partition("#")[0]
+    if comma := re.search(r"=\s*([-+]?\d+,\d+)", code):
+        advice = f"Write {comma[1]} with a decimal point, and with no comma between thousands."
+    elif re.search("[“”‘’]", code):
+        advice = 'Use straight quotes, like "this".'
+    elif re.search("[−–\u00a0\u200b]", code):
+        advice = "The line has a typographic minus sign or space. Type it again."
+    elif re.search(r'=\s*[-+]?[\d.]+(?:[eE][-+]?\d+)?\s*[a-zA-Z°%]+[^\d"]*$', code):
+        advice = 'A number with a unit goes in quotes, like "130 GPa".'
+    elif re.search(r'"[^"]*\\', code):
+        advice = "Write a path with forward slashes, or in single quotes."
+    elif re.search(r"=\s*[-+]?(\.\d|\d+\.(?!\d))", code):
+        advice = "A number needs a digit on both sides of its point, like 0.5."
+    elif re.search(r"=\s*(True|False|TRUE|FALSE)\b", code):
+        advice = "Write true and false in lower case."
+    elif re.search(r"=\s*[a-zA-Z]", code):
+        advice = "Text goes in quotes."
+    else:
+        advice = ""
+    return f"\n    {line.strip()[:200]}\n{advice}".rstrip()
+
+
+def parse_setting(text: str) -> tuple[str, Any]:
+    """KEY=VALUE, where the value is TOML, or else a bare string."""
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not equals or not all(key.split(".")):
+        raise StudyError(f"--set needs KEY=VALUE, like method.rel_tol=0.01, not {text!r}.")
+    try:
+        return key, tomllib.loads(f"value = {value}")["value"]
+    except (ValueError, RecursionError):
+        return key, value
+
+
+def override(data: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy with dotted keys set. Setting one of two keys that exclude each other drops the other."""
+    result = dict(data)
+    for dotted, value in settings.items():
+        *parents, key = dotted.split(".")
+        table = result
+        for depth, name in enumerate(parents, 1):
+            inner = table.get(name, {})
+            if name == "edges" and isinstance(inner, str):
+                inner = dict.fromkeys(("x0", "x1", "y0", "y1"), inner)
+            if not isinstance(inner, Mapping):
+                raise StudyError(f"{dotted} cannot be set, since {'.'.join(parents[:depth])} is not a table.")
+            table[name] = table = dict(inner)
+        for rival in (other for pair in _RIVALS if key in pair for other in pair if other != key):
+            if ".".join([*parents, rival]) not in settings and parents[-1:] != ["inputs"]:
+                table.pop(rival, None)
+        table[key] = value
+    return result

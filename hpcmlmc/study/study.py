@@ -1,0 +1,107 @@
+"""A study: a model, a quantity and a method, checked against each other."""
+
+import os
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import Field, PlainSerializer, PlainValidator, ValidationError, ValidationInfo, model_validator
+
+from hpcmlmc._errors import StudyError
+from hpcmlmc._schema import BadKey, Count, Table, choose, explain
+from hpcmlmc.methods.options import Method, Problem
+from hpcmlmc.methods.quantities import Probability, Quantity
+from hpcmlmc.models.base import InputModel, ModelTable
+from hpcmlmc.models.own import OwnModel
+from hpcmlmc.models.protocol import Model
+from hpcmlmc.runtime.failures import Failures
+from hpcmlmc.study import catalogue
+from hpcmlmc.study.reading import override, read_toml
+
+
+def _model(value: Any, info: ValidationInfo) -> ModelTable:
+    if isinstance(value, Mapping | ModelTable | str):
+        return choose(value, "type", catalogue.MODELS, info)
+    return OwnModel.around(value)
+
+
+def _dump(table: Table) -> dict[str, Any]:
+    data = table.model_dump(mode="json", exclude_none=True)
+    return {"type": data["type"], **data}
+
+
+class Tables(Table):
+    """The tables of a study file."""
+
+    seed: Annotated[Count, Field(ge=0, lt=2**63)] = 0
+    """Decides every random number."""
+    model: Annotated[ModelTable, PlainValidator(_model), PlainSerializer(_dump)]
+    quantity: Annotated[
+        Quantity, PlainValidator(lambda v, info: choose(v, "type", catalogue.QUANTITIES, info)), PlainSerializer(_dump)
+    ]
+    method: Annotated[
+        Method, PlainValidator(lambda v, info: choose(v, "type", catalogue.METHODS, info)), PlainSerializer(_dump)
+    ]
+    failures: Failures = Field(default_factory=Failures)
+
+    @cached_property
+    def problem(self) -> Problem:
+        return Problem(self.model.build(), self.quantity, self.seed)
+
+    @model_validator(mode="after")
+    def _fit_together(self) -> Self:
+        if self.failures.policy == "count" and not isinstance(self.quantity, Probability):
+            raise BadKey("failures.policy", 'is "count", which has a meaning only for a probability.')
+        for name, check in (("model", lambda: self.problem), ("method", lambda: self.method.check(self.problem))):
+            try:
+                check()
+            except BadKey as error:
+                raise BadKey(f"{name}.{error.key}", str(error)) from None
+        return self
+
+
+class Study:
+    """A validated study. Bad input raises a `ValueError` that names the key.
+
+    The keyword arguments are the keys and tables of a study file, with dicts for tables. `model` may also be an
+    object that follows the `Model` protocol.
+    """
+
+    def __init__(self, **tables: Any) -> None:
+        self._load(tables, None, ())
+
+    @classmethod
+    def from_file(cls, path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> "Study":
+        """Read a study file. `overrides` are like `--set`: `{"method.rel_tol": 0.01}`."""
+        study = cls.__new__(cls)
+        study._load(read_toml(Path(path)), Path(path), (overrides or {}).items())
+        return study
+
+    def _load(self, data: dict[str, Any], path: Path | None, overrides: Iterable[tuple[str, Any]]) -> None:
+        self._path, self._overrides = path, dict(overrides)
+        try:
+            self._tables = Tables.model_validate(
+                override(data, self._overrides), context={"folder": path.parent if path else Path()}
+            )
+        except ValidationError as error:
+            raise StudyError(f"{path}: {explain(error)}" if path else explain(error)) from None
+
+    @property
+    def _model(self) -> Model:
+        return self._tables.problem.model
+
+    @property
+    def _solver(self) -> str:
+        return str(getattr(self._model, "solver", "python"))
+
+    @property
+    def _unit(self) -> str:
+        return self._model.unit if isinstance(self._model, InputModel) else ""
+
+    def to_dict(self) -> dict[str, Any]:
+        """The study as plain data, with every default filled in."""
+        return self._tables.model_dump(mode="json", exclude_none=True)
+
+    def __repr__(self) -> str:
+        return f"Study({', '.join(f'{key}={value!r}' for key, value in self.to_dict().items())})"
