@@ -28,7 +28,13 @@ def share(part: float, whole: float) -> str:
 def duration(seconds: float) -> str:
     if not math.isfinite(seconds):
         return "-"
-    for limit, size, unit in ((1e-6, 1e-9, "ns"), (1e-3, 1e-6, "µs"), (1, 1e-3, "ms"), (120, 1, "s"), (7200, 60, "min")):
+    for limit, size, unit in (
+        (1e-6, 1e-9, "ns"),
+        (1e-3, 1e-6, "µs"),
+        (1, 1e-3, "ms"),
+        (120, 1, "s"),
+        (7200, 60, "min"),
+    ):
         if seconds < 0.9995 * limit:
             return f"{seconds / size:.3g} {unit}"
     return f"{seconds / 3600:,.1f} h"
@@ -37,4 +43,6 @@ def duration(seconds: float) -> str:
 def table(header: list[str], rows: list[list[str]]) -> str:
     """Plain text, aligned to the right, so that no number is ever cut or wrapped."""
     widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    return "\n".join("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in (header, *rows))
+    return "\n".join(
+        "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in (header, *rows)
+    )

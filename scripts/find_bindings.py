@@ -4,7 +4,7 @@ import importlib.util
 import sys
 from pathlib import Path
 
-if sys.version_info[:2] < (3, 11) or importlib.util.find_spec("ensurepip") is None:  # noqa: UP036
+if sys.version_info[:2] < (3, 11) or importlib.util.find_spec("ensurepip") is None:
     sys.exit("needs Python 3.11 with venv")
 
 # Debian keeps the bindings in versioned folders, which only its -dev packages put on the path.

@@ -1,0 +1,1 @@
+"""Private. Commands, progress and printed summaries."""

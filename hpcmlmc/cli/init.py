@@ -21,11 +21,15 @@ def main(args: Namespace) -> int:
         raise StudyError(f"There is no ready study {args.name!r}. {suggestion(name, studies)}")
     out = args.out or Path(f"{name}.toml")
     out = out / f"{name}.toml" if out.is_dir() else out
-    copies = {out: shipped.folder() / f"{name}.toml"} | {out.parent / path.name: path for path in shipped.companions(name)}
+    copies = {out: shipped.folder() / f"{name}.toml"} | {
+        out.parent / path.name: path for path in shipped.companions(name)
+    }
     try:
         for target, source in copies.items():
             if target.exists() and target.read_bytes() != source.read_bytes():
-                raise StudyError(f"{target} exists already, and has been left as it is. Choose another place with --out.")
+                raise StudyError(
+                    f"{target} exists already, and has been left as it is. Choose another place with --out."
+                )
         for target, source in copies.items():
             target.write_bytes(source.read_bytes())
     except OSError as error:

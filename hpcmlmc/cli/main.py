@@ -18,7 +18,9 @@ FAILED, BAD_INPUT = 1, 2
 EXIT_STATUS = {"converged": 0, "failed": FAILED, "short": 3, "stopped": 75}
 
 _PARALLEL = ("run", "rates", "plan")
-_EPILOG = "exit status: 0 converged; 1 failure; 2 bad input; 3 finished short of the tolerance; 75 stopped early and saved"
+_EPILOG = (
+    "exit status: 0 converged; 1 failure; 2 bad input; 3 finished short of the tolerance; 75 stopped early and saved"
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -36,7 +38,9 @@ def _count(text: str) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="hpcmlmc", description="How likely a structure is to fail, by multilevel Monte Carlo.", epilog=_EPILOG)
+    parser = _Parser(
+        prog="hpcmlmc", description="How likely a structure is to fail, by multilevel Monte Carlo.", epilog=_EPILOG
+    )
     parser.add_argument("--version", action="version", version=f"hpcmlmc {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
@@ -44,13 +48,25 @@ def _parser() -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if study:
             sub.add_argument("study", type=Path, metavar="STUDY", help="a study file")
-            sub.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="override a key of the study")
+            sub.add_argument(
+                "--set", action="append", default=[], metavar="KEY=VALUE", help="override a key of the study"
+            )
         if json:
             sub.add_argument("--json", action="store_true", help="print one JSON object")
         if name in _PARALLEL:
-            sub.add_argument("--workers", type=_count, metavar="N", help="local processes, without MPI (default: all cores)")
-            sub.add_argument("--ranks-per-sample", type=_count, default=1, metavar="N", help="ranks that share a solve too large for one")
-            sub.add_argument("--memory-per-rank", metavar="SIZE", help="like 4G (default: a node's memory over its ranks)")
+            sub.add_argument(
+                "--workers", type=_count, metavar="N", help="local processes, without MPI (default: all cores)"
+            )
+            sub.add_argument(
+                "--ranks-per-sample",
+                type=_count,
+                default=1,
+                metavar="N",
+                help="ranks that share a solve too large for one",
+            )
+            sub.add_argument(
+                "--memory-per-rank", metavar="SIZE", help="like 4G (default: a node's memory over its ranks)"
+            )
         return sub
 
     sub = command("init", "list the ready studies, or write one out", study=False, json=False)
@@ -60,13 +76,19 @@ def _parser() -> argparse.ArgumentParser:
     sub = command("solve", "solve once, with every input at its mean")
     sub.add_argument("--level", type=int, metavar="L", help="the level to solve on")
     sub.add_argument("--sample", metavar="ADDRESS", help="solve this sample instead, like level-2:4711")
-    sub.add_argument("--run", type=Path, metavar="RUN.h5", help="the sample's run file, if its inputs depend on the run")
+    sub.add_argument(
+        "--run", type=Path, metavar="RUN.h5", help="the sample's run file, if its inputs depend on the run"
+    )
 
     sub = command("run", "run a study, or resume it")
     sub.epilog = _EPILOG
     sub.add_argument("--out", type=Path, metavar="RUN.h5", help="the run file (default: the study's name with .h5)")
-    sub.add_argument("--walltime", metavar="TIME", help="stop and save within this time: 90s, 45m, 4h, or as Slurm's --time")
-    sub.add_argument("--checkpoint-interval", default="30s", metavar="TIME", help="the time between saves (default: 30s)")
+    sub.add_argument(
+        "--walltime", metavar="TIME", help="stop and save within this time: 90s, 45m, 4h, or as Slurm's --time"
+    )
+    sub.add_argument(
+        "--checkpoint-interval", default="30s", metavar="TIME", help="the time between saves (default: 30s)"
+    )
 
     sub = command("status", "show a run's answer so far", study=False)
     sub.add_argument("run", type=Path, metavar="RUN.h5", help="a run file")

@@ -43,7 +43,9 @@ class Log:
             self._due = now + min(max(2.0, (now - self._began) / 4), 300.0)
             present = result()
             samples = ", ".join(f"{row.samples:,}" for row in present.levels)
-            self.note(f"round {rounds} is {share_done:.0%} done: {_state(present)}" + f"; samples {samples}" * bool(samples))
+            self.note(
+                f"round {rounds} is {share_done:.0%} done: {_state(present)}" + f"; samples {samples}" * bool(samples)
+            )
 
 
 class Terminal:
@@ -68,7 +70,9 @@ class Terminal:
         self._due = time.monotonic() + 0.25
         present = result()
         bar = Table.grid(padding=(0, 1))
-        bar.add_row(f"Round {rounds}", ProgressBar(1, share_done, 40), f"{share_done:.0%}", fmt.duration(present.wall_seconds))
+        bar.add_row(
+            f"Round {rounds}", ProgressBar(1, share_done, 40), f"{share_done:.0%}", fmt.duration(present.wall_seconds)
+        )
         table = fmt.table(*facts.levels(present)) if present.levels else ""
         self._live.update(Group(bar, Text(_state(present), "bold"), Text(table, no_wrap=True)), refresh=True)
 
@@ -85,5 +89,7 @@ def display(heading: str) -> Iterator[Observer]:
     if console.is_dumb_terminal:
         yield Log(heading)
         return
-    with Live(console=console, auto_refresh=False, transient=True, redirect_stdout=False, redirect_stderr=False) as live:
+    with Live(
+        console=console, auto_refresh=False, transient=True, redirect_stdout=False, redirect_stderr=False
+    ) as live:
         yield Terminal(heading, live)

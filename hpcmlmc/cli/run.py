@@ -24,7 +24,9 @@ def _control(args: Namespace, pool: Pool) -> int:
     interval = parse_time(args.checkpoint_interval)
     study = read_study(args)
     out = args.out or Path(f"{args.study.stem}.h5")
-    heading = f"{args.study}: {study._tables.method.type} on {describe_pool(pool)}, solver {study._solver}, saving to {out}"
+    heading = (
+        f"{args.study}: {study._tables.method.type} on {describe_pool(pool)}, solver {study._solver}, saving to {out}"
+    )
     with prints_to_stderr(), display(heading) as observer:
         result = conduct(study, pool, Sitting(out, walltime, interval, elapsed(args), 0.0, observer))
     show(result.to_dict(), summary(result, out), args.json)

@@ -1,0 +1,1 @@
+"""Private. Plies and lamination theory."""

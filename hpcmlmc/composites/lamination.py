@@ -99,5 +99,7 @@ def reduced_bending(abd: Array) -> Array:
             y[2, j] = abd[n, 1, 2, j] - l20 * y[0, j] - l21 * y[1, j]
         for i in range(3):
             for j in range(3):
-                out[n, i, j] = abd[n, 2, i, j] - (y[0, i] * y[0, j] * i0 + y[1, i] * y[1, j] * i1 + y[2, i] * y[2, j] * i2)
+                out[n, i, j] = abd[n, 2, i, j] - (
+                    y[0, i] * y[0, j] * i0 + y[1, i] * y[1, j] * i1 + y[2, i] * y[2, j] * i2
+                )
     return out

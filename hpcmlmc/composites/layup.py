@@ -46,7 +46,9 @@ def _sequence(source: str, at: int, depth: int) -> tuple[list[float], int]:
             if angle > 360:
                 raise ValueError(f"has a ply at {match[2]:.20} degrees. To repeat a ply, write it like 45_2.")
             if re.match(r"0\d$", match[2]):
-                raise ValueError(f"has the angle {match[2]}, which may be a repeated ply. Write 0_{match[2][1]} for that.")
+                raise ValueError(
+                    f"has the angle {match[2]}, which may be a repeated ply. Write 0_{match[2][1]} for that."
+                )
             group = {"±": [angle, -angle], "∓": [-angle, angle], "-": [-angle]}.get(match[1], [angle])
             repeats, mirrored = int(match[3] or 1), False
         else:

@@ -1,0 +1,1 @@
+"""Private. Meshes, elements, sparse solvers and reduced bases."""

@@ -49,26 +49,28 @@ class Enclosure:
         self._nominal = reduced.centre[-1] - 1 / reduced.terms[-1, 0, 0]
         self._negligible = 1e-14 / np.abs(reduced.terms[:-1]).max(axis=(1, 2)).clip(1e-300)
 
-    def bounds(self, c: Array, alphas: Array, tight: bool) -> Array:
-        """Bounds (2, n) for the coefficients c (n, q − 1), given that K(c) >= α K(c₀)."""
+    def bounds(self, c: Array, alphas: Array, width: float) -> Array:
+        """Bounds (2, n) for the coefficients c (n, q − 1), given that K(c) >= α K(c₀), aiming at a relative `width`."""
         reduced, n = self._reduced, len(c)
         delta = np.ascontiguousarray((c - reduced.centre[:-1]).T)
         varying = tuple(np.flatnonzero(np.abs(delta).max(axis=1) > self._negligible).tolist()) or (0,)
         delta = delta[list(varying)]
         full = reduced.terms.shape[1]
-        plan = [(reduced.modes, 2, 1e-3), (full, 12, 1e-9)] if tight else [(reduced.modes, 1, 1e-3)]
+        plan = [(reduced.modes, 1 if width >= 1e-3 else 2, 1e-3)]  # vectors, the most stages, and the width to stop at
+        if width < 1e-3:
+            plan.append((min(reduced.modes + 10, full), 3, width) if width >= 1e-6 else (full, 16, width))
 
         state = np.empty((4, n))
         state[_LOW], state[_HIGH] = np.maximum(alphas, 0.0) * self._nominal * (1 - 1e-7), np.inf
         vectors = np.zeros((plan[-1][0], n))
-        for step, (size, stages, width) in enumerate(plan):
+        for step, (size, stages, enough) in enumerate(plan):
             if (size, varying) not in self._leading:
                 self._leading[size, varying] = _Leading(reduced, size, varying)
             tables = self._leading[size, varying].tables
             state[_CEILING], state[_CAUTION] = np.inf, 1.0
             todo = np.arange(n)
             for stage in range(stages):
-                limits = reduced.centre[-1], reduced.next_load, width
+                limits = reduced.centre[-1], reduced.next_load, enough
                 todo = _tighten(todo, delta, alphas, state, vectors[:size], *tables, *limits, step + stage == 0)
                 if not len(todo):
                     break
@@ -140,10 +142,32 @@ def _tighten(
     """Inverse iteration from the lower bound, then one try at a higher one. Returns the samples that may gain more."""
     size, q, packed = len(vectors), len(delta), len(g)
     d, dd = np.empty((q, _LANES)), np.empty((q * (q + 1) // 2, _LANES))
-    change, leak0, leak1, a = (np.empty((packed, _LANES)), np.empty((packed, _LANES)), np.empty((packed, _LANES)), np.empty((packed, _LANES)))
-    y, b, gy, row = (np.empty((size, _LANES)), np.empty((size, _LANES)), np.empty((size, _LANES)), np.empty((size, _LANES)))
-    low, alpha, theta, moved, load = np.empty(_LANES), np.empty(_LANES), np.empty(_LANES), np.empty(_LANES), np.empty(_LANES)
-    definite, work, mass, inverse, gap = np.empty(_LANES), np.empty(_LANES), np.empty(_LANES), np.empty(_LANES), np.empty(_LANES)
+    change, leak0, leak1, a = (
+        np.empty((packed, _LANES)),
+        np.empty((packed, _LANES)),
+        np.empty((packed, _LANES)),
+        np.empty((packed, _LANES)),
+    )
+    y, b, gy, row = (
+        np.empty((size, _LANES)),
+        np.empty((size, _LANES)),
+        np.empty((size, _LANES)),
+        np.empty((size, _LANES)),
+    )
+    low, alpha, theta, moved, load = (
+        np.empty(_LANES),
+        np.empty(_LANES),
+        np.empty(_LANES),
+        np.empty(_LANES),
+        np.empty(_LANES),
+    )
+    definite, work, mass, inverse, gap = (
+        np.empty(_LANES),
+        np.empty(_LANES),
+        np.empty(_LANES),
+        np.empty(_LANES),
+        np.empty(_LANES),
+    )
     full_g = np.empty((size, size))
     for i in range(size):
         for j in range(i + 1):
@@ -208,7 +232,9 @@ def _tighten(
                 e, twice = i * (i + 1) // 2 + j, 1.0 if i == j else 2.0
                 for lane in range(_LANES):
                     s = theta[lane] - shift
-                    work[lane] += twice * y[i, lane] * y[j, lane] * (leak0[e, lane] + s * (leak1[e, lane] + s * leak_gg[e]))
+                    work[lane] += (
+                        twice * y[i, lane] * y[j, lane] * (leak0[e, lane] + s * (leak1[e, lane] + s * leak_gg[e]))
+                    )
         for lane in range(_LANES):
             n = todo[first + min(lane, used - 1)]
             high = min(state[_HIGH, n], theta[lane])
@@ -238,7 +264,9 @@ def _tighten(
             for i in range(size):
                 vectors[i, n] = y[i, lane] * scale if 0 < scale < np.inf else 1.0
             lowest = state[_LOW, n]
-            if theta[lane] - lowest > max(2 * gap[lane], width * lowest) and state[_CEILING, n] - lowest > 0.1 * min(theta[lane] - lowest, lowest):
+            if theta[lane] - lowest > max(2 * gap[lane], width * lowest) and state[_CEILING, n] - lowest > 0.1 * min(
+                theta[lane] - lowest, lowest
+            ):
                 left[count] = n
                 count += 1
     return left[:count]

@@ -15,7 +15,7 @@ from hpcmlmc.fem.buckling import Shifted
 
 MAX_MODES = 40
 _HEADROOM = 1.3  # of the first mode that is left out, over the highest load that the basis must vouch for
-_ENRICHMENTS = (6, 6, 6)
+_ENRICHMENTS = (6, 8, 8, 8)
 
 
 @dataclass(frozen=True)
@@ -65,56 +65,70 @@ def _ritz(terms: Array, centre: Array, c: Array) -> tuple[float, Array]:
 
 
 def reduce(
-    term: Callable[[Array], csr_matrix], nominal: Shifted, c0: Array, training: Array, alphas: Array
+    term: Callable[[Array], csr_matrix], nominal: Shifted, c0: Array, training: Array, alphas: Array, modes: int = 4
 ) -> tuple[Reduced, Array]:
     """The reduced family and its basis V (unknowns, n).
 
     `term(δ)` assembles Σ δᵢ Tᵢ, and `nominal` is the factor of A₀. The basis is fitted to the coefficients `training`
     (t, q − 1), for which K(c) >= α K(c₀) with these `alphas`. They affect how tight its bounds are, not their truth.
+    It has at least `modes` modes.
     """
     centre = np.append(c0, nominal.shift)
-    units = np.eye(len(centre))
+    units = [term(unit).copy() for unit in np.eye(len(centre))]
+    for unit in units:
+        unit.eliminate_zeros()
 
-    def project(basis: Array) -> Array:
-        return np.array([basis.T @ (term(unit) @ basis) for unit in units])
+    def project(basis: Array, known: Array) -> Array:
+        terms, old = np.empty((len(units), basis.shape[1], basis.shape[1])), known.shape[1]
+        new = np.ascontiguousarray(basis[:, old:])
+        terms[:, :old, :old], terms[:, :, old:] = known, [basis.T @ (unit @ new) for unit in units]
+        terms[:, old:, :old] = terms[:, :old, old:].transpose(0, 2, 1)
+        return terms
 
-    loads, basis = nominal.modes(4)
-    terms = project(basis)
+    nothing = np.empty((len(units), 0, 0))
+    _, basis = nominal.modes(modes)
+    terms = project(basis, nothing)
     needed = _HEADROOM * max(_ritz(terms, centre, c)[0] / alpha for c, alpha in zip(training, alphas, strict=True))
+    count = 1
     while True:
         # One search can miss a repeated eigenvalue, but not the lowest one that is left: so a new search decides.
-        loads, vectors = nominal.modes(3, basis)
+        loads, vectors = nominal.modes(count, basis)
         if loads[0] >= needed or basis.shape[1] >= MAX_MODES:
             break
-        basis = np.hstack([basis, vectors[:, loads < needed]])
+        basis, count = np.hstack([basis, vectors[:, loads < needed]]), 3
     modes, next_load = basis.shape[1], float(loads[0])
     basis = _orthonormal(basis, nominal.matrix)
+    terms = project(basis, nothing)
 
     for count in _ENRICHMENTS:
-        terms = project(basis)
-        residuals = []
-        for c in training:
-            load, y = _ritz(terms, centre, c)
-            residuals.append(term(np.append(c, load)) @ (basis @ y[:, 0]))
-        corrections = nominal.solver.solve(np.array(residuals).T)
-        for _ in range(2):
-            corrections -= basis @ (basis.T @ (nominal.matrix @ corrections))
-        energy, weights = np.linalg.eigh(corrections.T @ (nominal.matrix @ corrections))
+        pairs = [_ritz(terms, centre, c) for c in training]
+        residuals = np.array([y[:, 0] for _, y in pairs]) @ basis.T
+        for row, c, (load, _) in zip(residuals, training, pairs, strict=True):
+            row[:] = term(np.append(c, load)) @ row
+        corrections = nominal.solver.solve(residuals.T)
+        # A residual is orthogonal to the basis, so its correction is too, in A₀, and this is their Gram matrix.
+        energy, weights = np.linalg.eigh(residuals @ corrections)
         best = [i for i in np.argsort(-energy)[:count] if energy[i] > max(1e-13, 1e-8 * energy[-1])]
-        basis = _orthonormal(np.hstack([basis, corrections @ weights[:, best]]), nominal.matrix)
+        if not best:
+            break
+        new = corrections @ weights[:, best]
+        for _ in range(2):
+            new -= basis @ (basis.T @ (nominal.matrix @ new))
+        basis = np.hstack([basis, _orthonormal(new, nominal.matrix)])
+        terms = project(basis, terms)
+    residuals = corrections = nothing
 
-    size = basis.shape[1]
-    gram = np.empty((len(units), len(units), size, size))
-    for i, unit in enumerate(units):  # a term at a time, so that only two more copies of the basis are held
-        response = np.ascontiguousarray(nominal.solver.solve(term(unit) @ basis))
+    gram = np.empty((len(units), *terms.shape))
+    for i, unit in enumerate(units):  # a term at a time, so that only a few copies of the basis are held
+        response = np.ascontiguousarray(nominal.solver.solve(unit @ basis))
         for j in range(i + 1):
-            gram[j, i] = basis.T @ (term(units[j]) @ response)
+            gram[j, i] = basis.T @ (units[j] @ response)
             gram[i, j] = gram[j, i].T
-    return Reduced(centre, project(basis), gram, modes, next_load), basis
+    return Reduced(centre, terms, gram, modes, next_load), basis
 
 
 def _orthonormal(vectors: Array, inner: csr_matrix) -> Array:
-    """Gram–Schmidt in the inner product of a matrix: every leading set of vectors keeps its span."""
+    """Gram–Schmidt in the inner product of a matrix."""
     for _ in range(2):
         factor = np.linalg.cholesky(vectors.T @ (inner @ vectors))
         vectors = vectors @ np.linalg.inv(factor).T

@@ -65,7 +65,9 @@ class ScipySolver:
         def refine(start: Array, tolerance: float) -> float | None:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", UserWarning)  # of slow convergence, which is checked below
-                (value,), x = sla.lobpcg(g, start[:, :1].copy(), k, self._lu.solve, tol=tolerance, maxiter=_MAX_REFINEMENTS)
+                (value,), x = sla.lobpcg(
+                    g, start[:, :1].copy(), k, self._lu.solve, tol=tolerance, maxiter=_MAX_REFINEMENTS
+                )
             return float(value) if np.linalg.norm(g @ x - value * (k @ x)) <= tolerance else None
 
         return refine

@@ -1,0 +1,1 @@
+"""Private. Estimators, as plain loops that ask for samples and get summaries."""

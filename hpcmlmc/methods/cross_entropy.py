@@ -88,7 +88,9 @@ def fit(x: Array, weights: Array) -> Mixture:
     def second_moment(count: int) -> float:
         halves = (slice(0, None, 2), slice(1, None, 2)), (slice(1, None, 2), slice(0, None, 2))
         return sum(
-            float(tempered[test] @ defended(_mixture(x[train], tempered[train], count), radius_squared).weights(x[test]))
+            float(
+                tempered[test] @ defended(_mixture(x[train], tempered[train], count), radius_squared).weights(x[test])
+            )
             for train, test in halves
         )
 

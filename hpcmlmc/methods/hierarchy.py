@@ -55,7 +55,7 @@ class Hierarchy:
         return level, self.term(data, level - 1, level)
 
     def part(self, data: Data, stream: int, level: int) -> Term:
-        """A level's correction within a stream that climbs past it."""
+        """A level's correction, or on level 0 the quantity, within a stream that climbs through it."""
         raise NotImplementedError
 
     def ratio(self, data: Data, finest: int) -> float:

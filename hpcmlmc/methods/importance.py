@@ -10,9 +10,8 @@ from hpcmlmc._schema import BadKey
 from hpcmlmc.methods import cross_entropy, ladder
 from hpcmlmc.methods.draws import Draws
 from hpcmlmc.methods.hierarchy import Chain, Data
-from hpcmlmc.methods.mlmc_sr import Selective
-from hpcmlmc.methods.multilevel import Loop
-from hpcmlmc.methods.options import Problem, Samples
+from hpcmlmc.methods.multilevel import Form, Loop
+from hpcmlmc.methods.options import Problem, Samples, Sampling
 from hpcmlmc.methods.outputs import Outputs
 from hpcmlmc.methods.probabilities import Probabilities
 from hpcmlmc.methods.quantities import Probability
@@ -20,11 +19,16 @@ from hpcmlmc.runtime.blocks import round_up
 from hpcmlmc.runtime.result import Result
 from hpcmlmc.runtime.sampler import Runner
 from hpcmlmc.sampling.mixture import Mixture
+from hpcmlmc.stats.moments import Column
 
 _ELITE = 0.15
 _MAX_STAGES = 30
 _FEWEST_EFFECTIVE = 100
 _MOST_DOUBT = 0.25
+
+
+def _failures(data: Data) -> Column:
+    return max((stream.summary for stream in data.values()), key=lambda summary: summary.samples)[ladder.FINE]
 
 
 class Weighted(Probabilities):
@@ -34,12 +38,12 @@ class Weighted(Probabilities):
     def event_weight(self, data: Data) -> float | None:
         if self.draws.density is None:
             return None
-        failures = data[min(data)].summary[ladder.FINE]
+        failures = _failures(data)
         return failures.mean_square / failures.mean if failures.mean > 0 else 1.0
 
     def effective_size(self, data: Data) -> float:
-        """How many failures of equal weight would say as much as those on the first level."""
-        failures = data[min(data)].summary[ladder.FINE]
+        """How many failures of equal weight would say as much as those of the longest stream."""
+        failures = _failures(data)
         return failures.count * failures.mean**2 / failures.mean_square if failures.mean_square > 0 else 0.0
 
     def distrust(self, data: Data, chain: Chain) -> str | None:
@@ -65,10 +69,14 @@ def fit_density(hierarchy: Probabilities, samples: int) -> tuple[Mixture | None,
     density, nearest, stalled = None, np.inf, 0
     reached = False
     for stage in range(_MAX_STAGES):
-        sampler = Outputs(Draws(problem.seed, density=density), f"fit{stage}", 0, 0, None, hierarchy.screens(0), samples)
+        sampler = Outputs(
+            Draws(problem.seed, density=density), f"fit{stage}", 0, 0, None, hierarchy.screens(0), samples
+        )
         outputs = hierarchy.runner.sample({sampler: samples})[sampler].values[0]
         x, weights = sampler.draw(problem.model, 0, samples)
-        margins = np.nan_to_num(quantity.sign * (outputs - quantity.threshold), nan=np.inf, posinf=np.inf, neginf=-np.inf)
+        margins = np.nan_to_num(
+            quantity.sign * (outputs - quantity.threshold), nan=np.inf, posinf=np.inf, neginf=-np.inf
+        )
         cut = np.sort(margins)[int(_ELITE * samples)]
         if cut < 0 and density is None:
             return None, True
@@ -86,11 +94,13 @@ def fit_density(hierarchy: Probabilities, samples: int) -> tuple[Mixture | None,
     return density, bool(reached)
 
 
-class Importance(Selective):
+class Importance(Sampling):
     """For a rare failure: MLMC with selective refinement, on samples that are drawn where failure is likely."""
 
     type: Literal["importance"] = "importance"
     quantities: ClassVar[tuple[Any, ...]] = (Probability,)
+    form: Literal["auto", "all-levels", "two-level", "one-term"] = "auto"
+    """As for `mlmc-sr`. "one-term" is Q_L alone, from samples that climb the ladder."""
     fit_samples: Annotated[Samples, Field(ge=200, le=10**6)] = 2000
     """Samples on level 0 in each stage of the fit."""
 
@@ -103,7 +113,8 @@ class Importance(Selective):
         hierarchy = Weighted(problem, self, runner, selective=True)
         density, reached = fit_density(hierarchy, round_up(self.fit_samples))
         hierarchy.use(density)
-        result = Loop(hierarchy, self.form).run()
+        forms: tuple[Form, ...] = ("two-level", "all-levels", "one-term") if self.form == "auto" else (self.form,)
+        result = Loop(hierarchy, forms).run()
         if reached or result.converged:
             return result
         note = "The fit of the sampling density did not reach the failure domain. Check the threshold, or raise method.fit_samples."

@@ -10,7 +10,7 @@ from hpcmlmc._types import Array, BoolArray, IntArray
 from hpcmlmc.methods.draws import fingerprint
 from hpcmlmc.methods.outputs import Levels, richardson
 from hpcmlmc.methods.quantities import Probability
-from hpcmlmc.methods.screening import SCREEN_SECONDS, is_audited
+from hpcmlmc.methods.screening import SCREEN_SECONDS, WIDTHS, is_audited
 from hpcmlmc.models.protocol import Model
 from hpcmlmc.runtime.sampler import Rows, Solve, Waiting
 from hpcmlmc.runtime.summary import SCREENED, Summary
@@ -18,7 +18,8 @@ from hpcmlmc.stats.rates import remaining_error
 
 TERM, FINE, SKIPPED = range(3)
 """A ladder's first rows, all weighted: Q on the finest level less Q on the first, or Q if they are the same level;
-Q on the finest level; and whether the sample was skipped. Each level's correction follows, and then, for kept samples
+Q on the finest level; and whether the sample was skipped. Q on the first level and each level's correction follow,
+and then, for kept samples
 only, the last output and the weight."""
 
 _OWN_TASK = 0.2  # declared seconds from which a solve of the selective part is a task of its own
@@ -40,12 +41,7 @@ class Selection:
         """From the sizes of a sample's steps up to its present level, (level, ...)."""
         level, known = len(steps), len(self.slack)
         slack = self.slack[min(level, known) - 1] / self.ratio ** max(level - known, 0) if known else 0.0
-        return remaining_error(telling(steps, self.extrapolated), self.ratio, self.r) + slack
-
-
-def telling(steps: Array, extrapolated: bool) -> Array:
-    """The steps that say how a sequence goes on. Level 0 is never extrapolated, so the step from it says little."""
-    return steps[1:] if extrapolated and len(steps) > 1 else steps
+        return remaining_error(steps, self.ratio, self.r, self.extrapolated) + slack
 
 
 def _size(bounds: Array) -> Array:
@@ -78,7 +74,7 @@ class Ladder(Levels):
         return self.correction(self.level) + 1
 
     def correction(self, level: int) -> int:
-        return SKIPPED + level - self.first
+        return SKIPPED + 1 + level - self.first
 
     @property
     def _certain(self) -> int:
@@ -98,7 +94,9 @@ class Ladder(Levels):
 
     def _climb(self, n: int, fetch: Fetch, exact: bool) -> Climb:
         """Algorithm 2 in interval arithmetic. A full solve is an interval of no width, which settles every test."""
-        climb = Climb(np.zeros((self.level - self.first + 1, n)), np.zeros(n), np.zeros(n, dtype=int), np.zeros(n, dtype=bool))
+        climb = Climb(
+            np.zeros((self.level - self.first + 1, n)), np.zeros(n), np.zeros(n, dtype=int), np.zeros(n, dtype=bool)
+        )
         active, steps = np.arange(n), np.empty((0, 2, n))
         raw = margin = np.empty((2, n))
         for level in range(self.lowest, self.level + 1):
@@ -134,16 +132,16 @@ class Ladder(Levels):
                 active, steps, raw, margin = active[rows], steps[..., rows], raw[:, rows], margin[:, rows]
         return climb
 
-    def _screen(self, solve: Solve, normals: Array, tight: bool) -> Climb:
+    def _screen(self, solve: Solve, normals: Array, width: float) -> Climb:
         assert self.screens
         screens, levels = self.screens, range(self.lowest, self._certain + 1)
-        together = screens.bounds(solve.model, levels, normals, tight)
+        together = screens.bounds(solve.model, levels, normals, width)
 
         def fetch(level: int, active: IntArray) -> Array | None:
             if level in levels:
                 bounds: Array = together[level - self.lowest]
                 return bounds if len(active) == len(normals) else bounds[:, active]
-            return screens.bounds(solve.model, [level], normals[active], True)[0] if tight else None
+            return screens.bounds(solve.model, [level], normals[active], width)[0] if width < WIDTHS[0] else None
 
         return self._climb(len(normals), fetch, exact=False)
 
@@ -156,14 +154,18 @@ class Ladder(Levels):
 
         def fetch(level: int, active: IntArray) -> Array | None:
             if level > last:
-                waiting.extend(Waiting(int(indices[i]), level, tuple(values[self.lowest : level, i].tolist())) for i in active)
+                waiting.extend(
+                    Waiting(int(indices[i]), level, tuple(values[self.lowest : level, i].tolist())) for i in active
+                )
                 return None
             if level - self.lowest < len(known):
                 values[level] = known[level - self.lowest]
             elif self.screens:
                 values[level, active] = self.screens.solve(solve, level, normals[active], indices[active])
             else:
-                values[level, active] = solve(level, normals if len(active) == len(indices) else normals[active], indices[active])
+                values[level, active] = solve(
+                    level, normals if len(active) == len(indices) else normals[active], indices[active]
+                )
             return np.broadcast_to(values[level, active], (2, len(active)))
 
         return self._climb(len(indices), fetch, exact=True), waiting
@@ -177,9 +179,11 @@ class Ladder(Levels):
                 climb, waiting = self._solve(solve, normals, indices, last)
                 return self._rows(indices, climb, weights, waiting)
 
-            climb = self._screen(solve, normals, tight=start < self.keep)  # kept samples show their outputs
-            if start >= self.keep and len(left := np.flatnonzero(~climb.settled)):
-                _fill(climb, left, self._screen(solve, normals[left], tight=True))
+            first, *others = WIDTHS[start < self.keep :]  # kept samples show their outputs, so they start closer
+            climb = self._screen(solve, normals, first)
+            for width in others:
+                if len(left := np.flatnonzero(~climb.settled)):
+                    _fill(climb, left, self._screen(solve, normals[left], width))
             climb.settled[is_audited(indices)] = False
             tops = np.bincount(climb.top[climb.settled], minlength=self.level + 1)
             for level in range(self.lowest, self.level + 1):
@@ -201,7 +205,8 @@ class Ladder(Levels):
         q = climb.failed
         values = np.empty((self.summarised + 2, len(indices)))
         values[TERM] = q[-1] - q[0] if len(q) > 1 else q[0]
-        values[FINE], values[SKIPPED], values[SKIPPED + 1 : -2] = q[-1], np.isnan(q[0]), q[1:] - q[:-1]
+        values[FINE], values[SKIPPED] = q[-1], np.isnan(q[0])
+        values[SKIPPED + 1], values[SKIPPED + 2 : -2] = q[0], q[1:] - q[:-1]
         values[-2], values[-1] = climb.output, 1.0 if weights is None else weights
         if weights is not None:
             values[:-2] *= weights

@@ -32,7 +32,9 @@ class Mc(Sampling):
             return Loop(hierarchy, single=(self.level or 0, 0.0)).run()
         search = Loop(hierarchy).run()
         if not search.converged:
-            note = "No level could be chosen for plain Monte Carlo. This is the multilevel estimate of the search for one."
+            note = (
+                "No level could be chosen for plain Monte Carlo. This is the multilevel estimate of the search for one."
+            )
             return replace(search, warnings=(*search.warnings, note))
         if self.max_samples:
             left = self.max_samples - sum(row.samples for row in search.levels)

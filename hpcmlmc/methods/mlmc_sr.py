@@ -12,19 +12,18 @@ from hpcmlmc.runtime.result import Result
 from hpcmlmc.runtime.sampler import Runner
 
 
-class Selective(Sampling):
-    form: Form = "auto"
-    """"all-levels" has a term a level. "two-level" has Q₀ and Q_L − Q₀. "auto" takes whichever is predicted to be cheaper."""
-
-
-class MlmcSr(Selective):
+class MlmcSr(Sampling):
     """MLMC for a probability, in which a sample is refined only while its verdict is in doubt."""
 
     type: Literal["mlmc-sr"] = "mlmc-sr"
+    form: Literal["auto", "all-levels", "two-level"] = "auto"
+    """"all-levels" has a term a level. "two-level" has Q₀ and Q_L − Q₀. "auto" takes the one that is predicted to be
+    cheaper."""
 
     def run(self, problem: Problem, runner: Runner) -> Result:
         if isinstance(problem.quantity, Probability):
-            return Loop(Probabilities(problem, self, runner, selective=True), self.form).run()
+            forms: tuple[Form, ...] = ("two-level", "all-levels") if self.form == "auto" else (self.form,)
+            return Loop(Probabilities(problem, self, runner, selective=True), forms).run()
         result = Loop(hierarchy_of(problem, self, runner)).run()
         note = "Selective refinement needs a threshold, so this is plain MLMC."
         return replace(result, warnings=(*result.warnings, note))

@@ -16,7 +16,12 @@ from hpcmlmc.runtime.result import Result
 from hpcmlmc.runtime.summary import Summary
 from hpcmlmc.sampling.sobol import REPLICATES
 
-Form = Literal["auto", "all-levels", "two-level"]
+Form = Literal["all-levels", "two-level", "one-term"]
+
+
+def chain_of(form: Form, finest: int) -> Chain:
+    return {"all-levels": tuple(range(finest + 1)), "two-level": (0, finest), "one-term": (finest,)}[form]
+
 
 HOPELESS = 10**11
 """Samples beyond which a run with no budget does not set out."""
@@ -27,17 +32,18 @@ _MOST_BIAS = 0.9  # of the tolerance; with more, sampling could not make up for 
 @dataclass
 class Loop:
     hierarchy: Hierarchy
-    form: Form = "all-levels"
+    forms: tuple[Form, ...] = ("all-levels",)  # to choose from by predicted cost, starting with the first
     single: tuple[int, float] | None = None  # one level to sample alone, and its bias
     data: dict[int, Stream] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        self.form = self.forms[0]
         self.options, model = self.hierarchy.options, self.hierarchy.model
         if model.max_level == 0:
             self.single = 0, 0.0
         self.max_level = self.single[0] if self.single else model.max_level
         # One correction may be small by chance, so the bias is judged from two.
-        self.min_level = self.max_level if self.single else min(2 + self.options.extrapolate, self.max_level)
+        self.min_level = self.max_level if self.single else min(2, self.max_level)
         self.sobol = self.hierarchy.draws.sobol
         self.warmup = self._whole(self.options.warmup)
         self.patience = self.options.max_samples or int(np.clip(600 / self._cheapest(), 1e4, 1e7))
@@ -51,7 +57,7 @@ class Loop:
         return max(REPLICATES, 1 << (math.ceil(count) - 1).bit_length()) if self.sobol else round_up(count)
 
     def run(self) -> Result:
-        chain: Chain = (self.max_level,) if self.single else (0, 1)
+        chain: Chain = (self.max_level,) if self.single else chain_of(self.form, 1)
         wanted = self._affordable(dict.fromkeys(chain, self.warmup))
         if min(wanted.values()) < 2:
             wanted = dict.fromkeys(chain, 2)
@@ -80,13 +86,13 @@ class Loop:
         return within_budget(have, wanted, self.options.max_samples or HOPELESS, self.sobol)
 
     def _sample(self, chain: Chain, wanted: Mapping[int, int]) -> Telescope:
-        samplers = {level: self.hierarchy.sampler(level, alone=level == chain[0]) for level in wanted}
+        samplers = {level: self.hierarchy.sampler(level, alone=level == 0 or bool(self.single)) for level in wanted}
         bias = self.single[1] if self.single else None
 
         def read(summaries: Mapping[str, Summary]) -> Telescope | None:
             found = {n: Stream(s, summaries[s.key]) for n, s in samplers.items() if s.key in summaries}
             data = self.data | {n: stream for n, stream in found.items() if stream.summary[0].count > 1}
-            return Telescope(self.hierarchy, data, chain, bias) if set(chain) <= set(data) else None
+            return Telescope(self.hierarchy, data, chain, self.form, bias) if set(chain) <= set(data) else None
 
         def assess(summaries: Mapping[str, Summary]) -> Result | None:
             return telescope.result() if (telescope := read(summaries)) else None
@@ -163,16 +169,19 @@ class Loop:
         return {n: stride(int(has), need, term) for n, has, need, term in zip(chain, have, needs, terms, strict=True)}
 
     def _cheaper_chain(self, now: Telescope, target: float) -> Chain:
-        if self.form != "auto" or now.finest < 2 or self.single:
+        if self.single or len(self.forms) == 1:
             return now.chain
-        other = (0, now.finest) if len(now.chain) > 2 else tuple(range(now.finest + 1))
-        return other if now.cost_to_go(other, target) < 0.8 * now.cost_to_go(now.chain, target) else now.chain
+        known = [form for form in self.forms if chain_of(form, now.finest)[0] in self.data]
+        costs = {form: now.cost_to_go(chain_of(form, now.finest), target) for form in known}
+        costs[self.form] *= 0.85  # a change must be worth more than the noise in the prediction
+        self.form = min(costs, key=costs.__getitem__)
+        return chain_of(self.form, now.finest)
 
     def _refine(self, now: Telescope, counts: dict[int, int]) -> tuple[Chain, dict[int, int]]:
         level = now.finest + 1
-        if self.form == "all-levels" or (len(now.chain) > 2 and self.form == "auto"):
-            return (*now.chain, level), counts | {level: self.warmup}
-        return (0, level), {0: counts[0], level: max(self.warmup, self._whole(counts[now.finest] / 4))}
+        chain = chain_of(self.form, level)
+        start = self.warmup if now.finest in chain else max(self.warmup, self._whole(counts[now.finest] / 4))
+        return chain, {n: counts.get(n, start) for n in chain}
 
     def _out_of_levels(self, now: Telescope) -> str:
         hint = "" if self.hierarchy.model.error_ratio else ", or declare model.error_ratio if it is known"

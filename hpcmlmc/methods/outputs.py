@@ -43,7 +43,7 @@ class Levels(Drawn):
 class Outputs(Levels):
     """Rows: the output on each level, then each level's difference from the one below.
 
-    With screens, the outputs are good to six digits, which is for steering a method and not for its answer.
+    With screens, the outputs are good to five digits, which is for steering a method and not for its answer.
     """
 
     keep: int = KEPT
@@ -58,7 +58,9 @@ class Outputs(Levels):
     def outputs(self, solve: Solve, start: int, stop: int) -> Array:
         indices, normals = np.arange(start, stop), self.normals(solve.model, start, stop)
         raw = {
-            level: self.screens.approximate(solve, level, normals, indices) if self.screens else solve(level, normals, indices)
+            level: self.screens.approximate(solve, level, normals, indices)
+            if self.screens
+            else solve(level, normals, indices)
             for level in range(self.lowest, self.level + 1)
         }
         ratio = self.extrapolation

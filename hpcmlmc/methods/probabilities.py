@@ -35,8 +35,8 @@ class Probabilities(Hierarchy):
     @cached_property
     def selection(self) -> Selection:
         """From a pilot on as many levels as it takes to check a declared error ratio, or to fit one."""
-        declared, extra = self.model.error_ratio, bool(self.extrapolation)
-        level = min((2 if declared else 3) + extra, self.model.max_level)
+        declared = self.model.error_ratio
+        level = min(2 if declared else 3, self.model.max_level)
         while True:
             sampler = Outputs(Draws(self.problem.seed), "pilot", level, 0, self.extrapolation, self.screens(level))
             summary = self.runner.sample({sampler: pilot.SAMPLES})[sampler]
@@ -60,11 +60,15 @@ class Probabilities(Hierarchy):
 
     def _term(self, data: Data, stream: int, row: int, signed: bool) -> Term:
         term = event_term(data[stream].summary, row, self.options.k, self.event_weight(data), signed)
-        return term if self.model.dimension(stream) else replace(term, error=0.0, safe=0.0, size=abs(term.mean), doubt=0.0)
+        return (
+            term if self.model.dimension(stream) else replace(term, error=0.0, safe=0.0, size=abs(term.mean), doubt=0.0)
+        )
 
     def term(self, data: Data, coarse: int | None, fine: int) -> Term:
-        whole = coarse is None or coarse == data[fine].sampler.first
-        return self._term(data, fine, ladder.TERM, coarse is not None) if whole else self.part(data, fine, fine)
+        if coarse is None:
+            return self._term(data, fine, ladder.FINE, signed=False)
+        whole = coarse == data[fine].sampler.first
+        return self._term(data, fine, ladder.TERM, signed=True) if whole else self.part(data, fine, fine)
 
     def _witness(self, data: Data, level: int) -> int:
         """The stream with the most samples of a level's correction."""
@@ -76,7 +80,7 @@ class Probabilities(Hierarchy):
         return stream, self.part(data, stream, level)
 
     def part(self, data: Data, stream: int, level: int) -> Term:
-        return self._term(data, stream, data[stream].sampler.correction(level), signed=True)
+        return self._term(data, stream, data[stream].sampler.correction(level), signed=level > 0)
 
     def ratio(self, data: Data, finest: int) -> float:
         return self.selection.ratio if finest > 1 else self.model.error_ratio or UNKNOWN
@@ -122,5 +126,7 @@ class Probabilities(Hierarchy):
                 low += known - summary[ladder.SKIPPED].mean * (coarse is not None)
                 high += known + summary[ladder.SKIPPED].mean
             low, high = details["bounds"] = max(low, 0.0), min(high, 1.0)
-            warnings.append(f"Whatever the skipped samples would have given, the estimate lies in [{low:.4g}, {high:.4g}].")
+            warnings.append(
+                f"Whatever the skipped samples would have given, the estimate lies in [{low:.4g}, {high:.4g}]."
+            )
         return details, warnings

@@ -16,8 +16,11 @@ from hpcmlmc.runtime.sampler import Rows, Runner, Sampler, Solve
 SCREEN_SECONDS = 1e-6
 """The declared cost of a pair of bounds."""
 
+WIDTHS = 1e-2, 1e-5, 1e-9
+"""The relative widths that are asked for in turn, of the samples that are still open."""
+
 _AUDITS_AN_OCTAVE = 16
-_CLOSE = 1e-6  # the relative width of bounds that may stand in for a value which only steers a method
+_CLOSE = 1e-5  # the relative width of bounds that may stand in for a value which only steers a method
 
 
 def is_audited(indices: IntArray) -> BoolArray:
@@ -32,9 +35,9 @@ class Screens:
 
     data: Mapping[int, Array]
 
-    def bounds(self, model: Model, levels: Iterable[int], normals: Array, tight: bool) -> Array:
+    def bounds(self, model: Model, levels: Iterable[int], normals: Array, width: float) -> Array:
         chosen = {level: self.data[level] for level in levels}
-        found = np.asarray(cast("Screening", model).bounds(chosen, normals[:, : model.dimension(max(chosen))], tight))
+        found = np.asarray(cast("Screening", model).bounds(chosen, normals[:, : model.dimension(max(chosen))], width))
         if found.shape != (expected := (len(chosen), 2, len(normals))):
             raise SolveError(f"the model's bounds must have the shape {expected}, not {found.shape}.")
         return found
@@ -42,8 +45,8 @@ class Screens:
     def solve(self, solve: Solve, level: int, normals: Array, indices: IntArray) -> Array:
         """Full solves, each of which audits its bounds."""
         values = solve(level, normals, indices)
-        for tight in (False, True) if len(indices) else ():
-            low, high = self.bounds(solve.model, [level], normals, tight)[0]
+        for width in WIDTHS if len(indices) else ():
+            low, high = self.bounds(solve.model, [level], normals, width)[0]
             for i in np.flatnonzero(np.isfinite(values) & ((values < low) | (values > high))):
                 raise SampleFailed(
                     int(indices[i]),
@@ -54,8 +57,8 @@ class Screens:
         return values
 
     def approximate(self, solve: Solve, level: int, normals: Array, indices: IntArray) -> Array:
-        """Outputs to six digits."""
-        low, high = self.bounds(solve.model, [level], normals, True)[0]
+        """Outputs to five digits."""
+        low, high = self.bounds(solve.model, [level], normals, WIDTHS[-1])[0]
         wide = np.flatnonzero(~(np.isfinite(high) & (low >= high - _CLOSE * np.abs(high))))
         solve.count_screened(level, len(indices) - len(wide))
         high[wide] = self.solve(solve, level, normals[wide], indices[wide])
@@ -104,7 +107,9 @@ class Audit(Drawn):
 
     def run(self, solve: Solve, start: int, stop: int) -> Rows:
         indices = np.arange(start, stop)
-        return Rows(indices, self.screens.solve(solve, self.level, self.normals(solve.model, start, stop), indices)[None])
+        return Rows(
+            indices, self.screens.solve(solve, self.level, self.normals(solve.model, start, stop), indices)[None]
+        )
 
 
 def refusal(model: Model) -> str | None:

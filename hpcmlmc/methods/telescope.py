@@ -9,7 +9,6 @@ import numpy as np
 from hpcmlmc._types import Array
 from hpcmlmc.methods.allocation import top_up
 from hpcmlmc.methods.hierarchy import Chain, Data, Hierarchy, pairs
-from hpcmlmc.methods.ladder import telling
 from hpcmlmc.methods.terms import Term
 from hpcmlmc.runtime.result import Level, Result, State
 from hpcmlmc.stats.rates import SLOWEST, UNKNOWN, remaining_error
@@ -20,11 +19,16 @@ class Telescope:
     hierarchy: Hierarchy
     data: Data
     chain: Chain
+    form: str
     known_bias: float | None = None  # of a single level, which has no corrections to tell it
 
     @property
     def finest(self) -> int:
         return self.chain[-1]
+
+    @property
+    def coarsest(self) -> int:
+        return 0 if self.known_bias is None else self.finest
 
     @cached_property
     def terms(self) -> list[Term]:
@@ -45,7 +49,7 @@ class Telescope:
     @cached_property
     def corrections(self) -> list[tuple[int, Term]]:
         """Of levels 1, 2, and so on, each with the stream that it is known from."""
-        return [self.hierarchy.correction(self.data, level) for level in range(self.chain[0] + 1, self.finest + 1)]
+        return [self.hierarchy.correction(self.data, level) for level in range(self.coarsest + 1, self.finest + 1)]
 
     @cached_property
     def ratio(self) -> float:
@@ -54,8 +58,9 @@ class Telescope:
     def bias_from(self, sizes: list[float]) -> float:
         if self.known_bias is not None:
             return self.known_bias
-        steps = telling(np.array(sizes), bool(self.hierarchy.extrapolation))
-        return float(remaining_error(steps, self.ratio, self.hierarchy.options.r))
+        return float(
+            remaining_error(np.array(sizes), self.ratio, self.hierarchy.options.r, bool(self.hierarchy.extrapolation))
+        )
 
     @cached_property
     def bias(self) -> float:
@@ -69,17 +74,21 @@ class Telescope:
     def noisy_streams(self, allowed: float) -> set[int]:
         """The streams whose sampling error alone puts more than `allowed` into the bias."""
         errors = np.diag([math.sqrt(term.error) for _, term in self.corrections])
-        return {stream for (stream, _), own in zip(self.corrections, errors, strict=True) if self.bias_from(list(own)) > allowed}
+        return {
+            stream
+            for (stream, _), own in zip(self.corrections, errors, strict=True)
+            if self.bias_from(list(own)) > allowed
+        }
 
     def plan(self, chain: Chain) -> tuple[list[Term], Array, Array]:
         """For this chain or another to the same level: the terms as far as known, their costs, and their samples."""
         terms = [
             self.hierarchy.term(self.data, coarse, fine)
-            if fine in self.data and (chain == self.chain or coarse != fine - 1)
+            if coarse is None or chain == self.chain or coarse != fine - 1
             else self.hierarchy.correction(self.data, fine)[1]
             for coarse, fine in pairs(chain)
         ]
-        costs = [self.hierarchy.cost(self.data, fine, coarse is None) for coarse, fine in pairs(chain)]
+        costs = [self.hierarchy.cost(self.data, level, level == self.coarsest) for level in chain]
         have = [self.data[level].summary.samples if level in self.data else 0 for level in chain]
         return terms, np.array(costs), np.array(have, dtype=float)
 
@@ -95,15 +104,15 @@ class Telescope:
     def result(self, state: State = "running", *reasons: str) -> Result:
         hierarchy, data, chain = self.hierarchy, self.data, self.chain
         details, warnings = hierarchy.report(data, chain)
-        rows = [(chain[0], self.terms[0])]
-        for level in range(chain[0] + 1, self.finest + 1):
-            own = level in chain and level - 1 in chain
+        rows = []
+        for level in range(self.coarsest, self.finest + 1):
+            own = level in chain and (level == self.coarsest or level - 1 in chain)
             rows.append((level, self.terms[chain.index(level)] if own else hierarchy.part(data, self.finest, level)))
         if self.corrections:
             details["error_ratio"] = self.ratio
             warnings += self._ratio_warning()
-        if hierarchy.selective:
-            details["form"] = "all-levels" if len(chain) > self.finest else "two-level"
+        if hierarchy.selective and self.corrections:
+            details["form"] = self.form
         if self.std_error > 0:
             plain = hierarchy.plain_variance(data, chain, self.estimate) / self.std_error**2
             details["plain_cost"] = plain * hierarchy.model.cost(self.finest)
@@ -124,9 +133,13 @@ class Telescope:
         if self.bias < 1e-3 * self.std_error:
             return []
         if self.ratio <= SLOWEST:
-            return ["The corrections do not fall from level to level, so the bias cannot be shown. Its figure is a guess."]
+            return [
+                "The corrections do not fall from level to level, so the bias cannot be shown. Its figure is a guess."
+            ]
         if declared and self.ratio < 0.99 * declared:
-            return [f"The error falls by {self.ratio:.3g} a level, not by the declared {declared:.3g}. The bias allows for that."]
+            return [
+                f"The error falls by {self.ratio:.3g} a level, not by the declared {declared:.3g}. The bias allows for that."
+            ]
         if self.ratio < UNKNOWN:
             return [f"The error falls by only {self.ratio:.3g} a level, so the bias is a long extrapolation."]
         return []

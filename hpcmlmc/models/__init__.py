@@ -1,0 +1,1 @@
+"""Private. The Model protocol, the built-in models, and adapters for users' solvers."""

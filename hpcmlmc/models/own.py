@@ -43,7 +43,9 @@ class OwnModel(ModelTable):
             try:
                 model = model(**self.arguments)
             except Exception as error:
-                raise BadKey("arguments", f"do not make a {self.factory.name}: {type(error).__name__}: {error}") from error
+                raise BadKey(
+                    "arguments", f"do not make a {self.factory.name}: {type(error).__name__}: {error}"
+                ) from error
         if problem := _misfit(model):
             raise BadKey("factory", f"must give an object that follows the Model protocol, but {problem}.")
         return model  # type: ignore[no-any-return]

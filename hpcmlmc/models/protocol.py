@@ -42,8 +42,9 @@ class Screening(Protocol):
     def build_screen(self, level: int) -> Array:
         """The numbers, in one dimension, that `bounds` needs for this level. Called once a study, on one worker."""
 
-    def bounds(self, screens: Mapping[int, Array], normals: Array, tight: bool) -> Array:
+    def bounds(self, screens: Mapping[int, Array], normals: Array, width: float) -> Array:
         """Lower and upper bounds on `evaluate`, (levels, 2, n), on the levels of `screens`, in their order.
 
-        They may be infinite. All samples are tried without `tight` first, so that is the call to make fast.
+        They may be infinite. `width` is the relative width that would do. All samples are tried at 1e-2, which is the
+        call to make fast, and those that are left at 1e-5 and then at 1e-9.
         """

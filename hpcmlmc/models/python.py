@@ -49,7 +49,9 @@ class PythonTable(Hierarchy):
             if not name.isidentifier() or keyword.iskeyword(name) or name == "level":
                 raise BadKey(f"inputs.{name}", "cannot be the name of an input to a Python function.")
         if mismatch := self.function.rejects(0, **self.inputs):
-            raise BadKey("inputs", f"do not fit {self.function.name}, which is called as f(level, **inputs): {mismatch}.")
+            raise BadKey(
+                "inputs", f"do not fit {self.function.name}, which is called as f(level, **inputs): {mismatch}."
+            )
         return self
 
     def build(self) -> "PythonModel":

@@ -1,0 +1,1 @@
+"""Private. Blocks, scheduling, executors, the run file and stopping."""

@@ -82,7 +82,9 @@ class Accounts:
 
     def _failure_warnings(self, failed: int, retried: int, partial: Mapping[Sampler, Summary]) -> list[str]:
         if not failed:
-            return [f"{retried:,} calls of the model failed, and their samples succeeded when tried again."] * bool(retried)
+            return [f"{retried:,} calls of the model failed, and their samples succeeded when tried again."] * bool(
+                retried
+            )
         first = [
             f"{sampler.stream}:{index:.0f} on level {level:.0f}"
             for sampler, summary in self._with(partial).values()

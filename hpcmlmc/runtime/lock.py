@@ -27,7 +27,10 @@ def _machine() -> str:
     """Equal for two processes only if they can see each other's process ids."""
     parts = [socket.gethostname()]
     with suppress(OSError):
-        parts += [Path("/proc/sys/kernel/random/boot_id").read_text().strip(), str(Path("/proc/self/ns/pid").readlink())]
+        parts += [
+            Path("/proc/sys/kernel/random/boot_id").read_text().strip(),
+            str(Path("/proc/self/ns/pid").readlink()),
+        ]
     return " ".join(parts)
 
 
@@ -109,7 +112,9 @@ class Lock:
         if other is not None:
             job = f"Slurm job {other['job']}, " if other.get("job") else ""
             where = f"{job}process {other.get('pid')} on {str(other.get('machine')).split()[0]}"
-            raise StudyError(f"{self._run_file} is in use by another run ({where}). Wait for it, or choose another --out.")
+            raise StudyError(
+                f"{self._run_file} is in use by another run ({where}). Wait for it, or choose another --out."
+            )
 
     def _is_ours(self) -> bool:
         return (self._read_quietly() or {}).get("token") == self._holder["token"]

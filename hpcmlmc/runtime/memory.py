@@ -18,7 +18,9 @@ def _control_group_limits() -> list[float]:
             if controllers in ("", "memory"):
                 root = Path("/sys/fs/cgroup", controllers)
                 own = root / path.lstrip("/")
-                files = [folder / name for folder in (own, *own.parents) for name in ("memory.max", "memory.limit_in_bytes")]
+                files = [
+                    folder / name for folder in (own, *own.parents) for name in ("memory.max", "memory.limit_in_bytes")
+                ]
                 texts = [file.read_text().strip() for file in files if file.is_relative_to(root) and file.is_file()]
                 limits += [float(text) for text in texts if text.isdigit()]
     except OSError:
@@ -29,7 +31,9 @@ def _control_group_limits() -> list[float]:
 def node_memory() -> float:
     """The bytes that this job may use on this node."""
     limits = [float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")), *_control_group_limits()]
-    per_node, per_cpu, cpus = (os.environ.get(f"SLURM_{name}", "") for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE"))
+    per_node, per_cpu, cpus = (
+        os.environ.get(f"SLURM_{name}", "") for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
+    )
     if per_node.isdigit():
         limits.append(int(per_node) * 2.0**20)
     elif per_cpu.isdigit() and cpus.isdigit():

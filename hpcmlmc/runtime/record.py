@@ -63,7 +63,9 @@ def _ledger_tables(ledger: Ledger) -> dict[str, Any]:
     summaries = [row[3] for row in rows]
     waiting = [(start, w.index, w.level, w.state) for start, b in ledger.open.items() for w in b.waiting.values()]
     return {
-        "pieces": np.array([(*row[:3], s.samples, len(s.kept), len(s.failures)) for row, s in zip(rows, summaries, strict=True)]),
+        "pieces": np.array(
+            [(*row[:3], s.samples, len(s.kept), len(s.failures)) for row, s in zip(rows, summaries, strict=True)]
+        ),
         "moments": np.array([summary.moments.table for summary in summaries]),
         "replicas": np.array([summary.replicas for summary in summaries]),
         "work": np.array([summary.work for summary in summaries]),

@@ -78,7 +78,9 @@ class RunFile:
         return older, [f"{self.path} was damaged: its checksum did not match. The previous checkpoint was used."]
 
     def is_new(self) -> bool:
-        return not self.path.exists() or (self.path.is_file() and not self.path.stat().st_size and not self.previous.exists())
+        return not self.path.exists() or (
+            self.path.is_file() and not self.path.stat().st_size and not self.previous.exists()
+        )
 
     def keep_damaged(self) -> list[str]:
         """Give a damaged file a name of its own, before it is replaced."""

@@ -137,7 +137,11 @@ class Scheduler:
         shortest = max(self._pool.slots / _TASKS_A_SECOND, 0.01)
         seconds = max(min(left / (3 * self._pool.workers), _LONGEST_TASK), shortest)
         start, end = stream.gaps.popleft()
-        count = min(seconds / stream.pace, max(stream.unsent / self._pool.workers, shortest / stream.pace)) if stream.pace else 0
+        count = (
+            min(seconds / stream.pace, max(stream.unsent / self._pool.workers, shortest / stream.pace))
+            if stream.pace
+            else 0
+        )
         stop = min(start + int(count), end)
         stop = max(stop - stop % stream.block(stop), start + stream.block(start))
         if stop < end:
@@ -151,7 +155,9 @@ class Scheduler:
         failures = []
         for (stream, task), reply in zip(bundle, replies, strict=False):  # a group's other ranks reply the same
             if reply.lacking:
-                whole = Task(self._parcel, stream.parcel, task.start, task.stop, task.seconds, task.waiting, task.shared)
+                whole = Task(
+                    self._parcel, stream.parcel, task.start, task.stop, task.seconds, task.waiting, task.shared
+                )
                 self._queue(stream, whole, float("inf"))
                 continue
             self._enter(stream, task, reply)
@@ -184,7 +190,9 @@ class Scheduler:
         listed = [row for _, _, summary, _ in reply.pieces for row in summary.failures]
         if not listed:
             return None
-        reason = f"it is one of {stream.failed:,} in {stream.wanted:,}, and failures.max_share allows {share:.3g} of them."
+        reason = (
+            f"it is one of {stream.failed:,} in {stream.wanted:,}, and failures.max_share allows {share:.3g} of them."
+        )
         return SampleFailed(int(listed[0][0]), int(listed[0][1]), reason)
 
 

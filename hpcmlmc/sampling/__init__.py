@@ -1,0 +1,1 @@
+"""Private. Random streams and distributions."""

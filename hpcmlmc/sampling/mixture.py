@@ -52,7 +52,9 @@ class Mixture:
     def log_terms(self, x: Array) -> Array:
         """The log of each part's share times its density, over the standard normal density: (parts, n)."""
         standard = -np.einsum("nd,nd->n", x, x) / 2
-        return np.array([np.log(s) + part.log_density(x) - standard for s, part in zip(self.shares, self.parts, strict=True)])
+        return np.array(
+            [np.log(s) + part.log_density(x) - standard for s, part in zip(self.shares, self.parts, strict=True)]
+        )
 
     def weights(self, x: Array) -> Array:
         """The standard normal density over this one."""

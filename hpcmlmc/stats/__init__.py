@@ -1,0 +1,1 @@
+"""Private. Mergeable moments, and rates of convergence."""

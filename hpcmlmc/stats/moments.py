@@ -63,7 +63,12 @@ class Moments:
             d2 = delta * delta
             between = d2 * na * b
             m3 = a3 + b3 + delta * (between * (a - b) + 3 * (a * b2 - b * a2))
-            m4 = a4 + b4 + d2 * (between * (1 - 3 * a * b) + 6 * (a * a * b2 + b * b * a2)) + 4 * delta * (a * b3 - b * a3)
+            m4 = (
+                a4
+                + b4
+                + d2 * (between * (1 - 3 * a * b) + 6 * (a * a * b2 + b * b * a2))
+                + 4 * delta * (a * b3 - b * a3)
+            )
         return Moments(np.array([n, mean_a + delta * b, a2 + b2 + between, m3, m4]))
 
     def __getitem__(self, index: int) -> Column:

@@ -50,12 +50,14 @@ def error_ratio(differences: Sequence[Column], declared: float | None, pathwise:
     return declared if observed > 0.7 * declared else min(declared, max(SLOWEST, observed))
 
 
-def remaining_error(sizes: Array, ratio: float, r: float = 1.0) -> Array:
+def remaining_error(sizes: Array, ratio: float, r: float = 1.0, extrapolated: bool = False) -> Array:
     """The error beyond the last level, from the sizes of the corrections so far, (levels, ...).
 
     Dodwell et al. (2021), eqs. 19 and 21, with Giles' safeguard: the last correction is taken to be at least what the
-    two before it predict.
+    two before it predict. In an `extrapolated` sequence, the step from the plain level 0 is discounted by ratio³.
     """
+    if extrapolated and 1 < len(sizes) <= 3:
+        sizes = np.concatenate([sizes[:1] / ratio**3, sizes[1:]])
     last = np.max([size / ratio**back for back, size in enumerate(sizes[::-1][:3])], axis=0)
     return np.asarray(last / max(r * ratio - 1, (SLOWEST - 1) * r))
 

@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -20,11 +20,9 @@ from hpcmlmc.methods.quantities import Probability
 from hpcmlmc.runtime.checkpoints import open_checkpoints
 from hpcmlmc.runtime.controller import Controller, Observer, Silent
 from hpcmlmc.runtime.launch import with_pool
-from hpcmlmc.runtime.lock import Lock
 from hpcmlmc.runtime.pool import Pool
 from hpcmlmc.runtime.record import Record
 from hpcmlmc.runtime.result import Result
-from hpcmlmc.runtime.runfile import RunFile
 from hpcmlmc.runtime.sampler import Runner
 from hpcmlmc.runtime.stopping import Stopper
 from hpcmlmc.runtime.usage import Usage
@@ -62,7 +60,11 @@ def new_record(study: Study) -> Record:
     resolved = study.to_dict()
     model = {key: value for key, value in resolved["model"].items() if key not in _FREE_TO_CHANGE}
     sources = study._tables.model.sources()
-    return Record(resolved, {"seed": resolved["seed"], "model": model, "quantity": resolved["quantity"], "sources": sources}, versions())
+    return Record(
+        resolved,
+        {"seed": resolved["seed"], "model": model, "quantity": resolved["quantity"], "sources": sources},
+        versions(),
+    )
 
 
 def setting_of(study: Study) -> Setting:
@@ -83,7 +85,9 @@ def _repeat_command(study: Study, out: Path | None, address: str, level: int) ->
 def _check_policy(record: Record, earlier: Mapping[str, Any], out: Path | None) -> None:
     before, now = (study.get("failures", {}).get("policy") for study in (earlier, record.study))
     if before != now and any(piece.failed for ledger in record.ledgers.values() for piece in ledger.pieces()):
-        raise StudyError(f'{out} holds failed samples under failures.policy = "{before}", which is now "{now}". Choose another --out.')
+        raise StudyError(
+            f'{out} holds failed samples under failures.policy = "{before}", which is now "{now}". Choose another --out.'
+        )
 
 
 def conduct(study: Study, pool: Pool, sitting: Sitting, method: Callable[[Runner], Result] | None = None) -> Result:
@@ -103,7 +107,9 @@ def conduct(study: Study, pool: Pool, sitting: Sitting, method: Callable[[Runner
         return controller.run(method or (lambda runner: tables.method.run(tables.problem, runner)))
 
 
-def run(study: Study | PathLike | Mapping[str, Any], out: PathLike | None = None, executor: Executor | None = None) -> Result:
+def run(
+    study: Study | PathLike | Mapping[str, Any], out: PathLike | None = None, executor: Executor | None = None
+) -> Result:
     """Run a study, given as a `Study`, the path of a study file, or a dict of its tables.
 
     With `out`, progress is saved there, and the same call resumes. Work goes to `executor` if there is one, else to

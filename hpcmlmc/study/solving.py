@@ -83,7 +83,9 @@ def _address(study: Study, address: str, run: Path | None) -> tuple[Array, int]:
         raise StudyError(f"The stream {stream} has no sample {index} to solve.") from None
 
 
-def solve(study: Study, level: int | None = None, address: str | None = None, run: Path | None = None) -> dict[str, Any]:
+def solve(
+    study: Study, level: int | None = None, address: str | None = None, run: Path | None = None
+) -> dict[str, Any]:
     """The output with every input at its mean, or for the sample at `address`."""
     model: Any = study._model
     normals, default = _address(study, address, run) if address else (None, getattr(model, "default_level", 0))
@@ -93,7 +95,9 @@ def solve(study: Study, level: int | None = None, address: str | None = None, ru
     if normals is not None and normals.shape[1] < model.dimension(level):
         raise StudyError(f"The sample {address} has inputs only for the levels up to {default}.")
     if (needed := model.memory(level, 1) if hasattr(model, "memory") else 0) > node_memory():
-        raise StudyError(f"Level {level} needs about {format_memory(needed)}, and this machine has {format_memory(node_memory())}.")
+        raise StudyError(
+            f"Level {level} needs about {format_memory(needed)}, and this machine has {format_memory(node_memory())}."
+        )
 
     limit_threads()
     built_in = isinstance(model, InputModel)

@@ -10,7 +10,7 @@ from hpcmlmc._types import Array
 from hpcmlmc.fem import plate
 from hpcmlmc.fem.buckling import Shifted
 from hpcmlmc.fem.grid import Grid
-from hpcmlmc.fem.reduced import Reduced, reduce
+from hpcmlmc.fem.reduced import reduce
 from hpcmlmc.fem.solver import Backend
 
 _SHIFT_GAP = 0.1  # of the preconditioner, below the nominal load
@@ -60,13 +60,14 @@ class Family:
     which that proof fails is factorised.
     """
 
-    def __init__(self, mesh: Mesh, nominal: Array, load: Array, guess: float, training: Array, alphas: Array) -> None:
+    def __init__(
+        self, mesh: Mesh, nominal: Array, load: Array, guess: float, training: Array, alphas: Array, modes: int
+    ) -> None:
         self._mesh, self._nominal, self._load = mesh, nominal, load
         self._terms = np.concatenate([mesh.terms, -mesh.geometric(load)[None]])
         self._pencil = mesh.pencil(nominal, load)
         self._pencil.approach(guess, _SHIFT_GAP)
-        self.reduced: Reduced
-        self.reduced, self._basis = reduce(self._combine, self._pencil, nominal, training, alphas)
+        self.reduced, self._basis = reduce(self._combine, self._pencil, nominal, training, alphas, modes)
         self._k = mesh.assemble(np.tensordot(nominal, mesh.terms, 1))
         mode = self._basis[:, 0]
         force = self._k @ mode
@@ -78,8 +79,7 @@ class Family:
 
     @cached_property
     def _refine(self) -> Any:
-        g = self._mesh.assemble(self._mesh.geometric(self._load))
-        g = g.copy()
+        g = self._mesh.assemble(self._mesh.geometric(self._load)).copy()
         g.eliminate_zeros()
         return self._pencil.solver.refiner(self._k, g)
 

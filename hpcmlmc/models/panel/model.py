@@ -23,7 +23,7 @@ from hpcmlmc.sampling.streams import normals
 
 # A larger mesh is solved too seldom on any one rank to pay for a basis and for keeping its factor.
 _FAMILY_DOFS = 500, 100_000
-_TRAINING = 24
+_TRAINING = 40
 _BASE_MEMORY = 4e8  # of a worker's libraries, and of the coarser levels that it keeps
 
 
@@ -98,7 +98,8 @@ class Panel(InputModel):
     def _training(self) -> Array:
         """Sections at fixed points of the inputs' space, somewhat further out than most samples."""
         sections = [self._nominal.stiffness[0]]
-        for point in 1.5 * normals(0, "panel basis", 0, _TRAINING - 1, self.inputs.dimension):
+        spread = np.linspace(1.2, 2.2, _TRAINING - 1)
+        for point in spread[:, None] * normals(0, "panel basis", 0, len(spread), self.inputs.dimension):
             try:
                 sections.append(self._sections(self.inputs.draw(point[None])).stiffness[0])
             except SolveError:  # an impossible material matters only if a real sample has it
@@ -108,7 +109,8 @@ class Panel(InputModel):
     def new_family(self, level: int) -> Family:
         training, nominal = self._training(), self._nominal.stiffness[0]
         alphas = self._least_ratio(training)
-        return Family(self._mesh(level), nominal, self._nominal.load[0], self._guess(level), training, alphas)
+        modes = self.family(0).reduced.modes if level and self._has_family(0) else 4
+        return Family(self._mesh(level), nominal, self._nominal.load[0], self._guess(level), training, alphas, modes)
 
     def family(self, level: int) -> Family:
         if level not in self._families:
@@ -160,7 +162,7 @@ class Panel(InputModel):
         return _BASE_MEMORY + 150 * dofs + 1.6 * (factor + 1200 * dofs) / ranks
 
     def screen_memory(self, level: int) -> float:
-        return self.memory(level) + 1200 * self.dofs(level)
+        return self.memory(level) + 3000 * self.dofs(level)
 
     @property
     def unscreenable(self) -> str | None:
@@ -174,21 +176,23 @@ class Panel(InputModel):
         with closing(self.new_family(level)) as family:
             return family.reduced.flatten()
 
-    def bounds(self, screens: Mapping[int, Array], normals: Array, tight: bool) -> Array:
+    def bounds(self, screens: Mapping[int, Array], normals: Array, width: float) -> Array:
         values, n = self.inputs.draw(normals), len(normals)
         found = np.empty((len(screens), 2, n))
         try:
             sections = self._sections(values)
         except SolveError:  # only a solve can report an impossible sample, and the others are found by halving
             if n > 1:
-                return np.concatenate([self.bounds(screens, half, tight) for half in np.array_split(normals, 2)], axis=2)
+                return np.concatenate(
+                    [self.bounds(screens, half, width) for half in np.array_split(normals, 2)], axis=2
+                )
             found[:, 0], found[:, 1] = -np.inf, np.inf
             return found
         alphas, multiples = self._least_ratio(sections.stiffness), self._multiples(sections)
         for row, (level, data) in zip(found, screens.items(), strict=True):
             if level not in self._enclosures:
                 self._enclosures[level] = Enclosure(Reduced.unflatten(data))
-            row[:] = self._enclosures[level].bounds(sections.stiffness, alphas, tight)
+            row[:] = self._enclosures[level].bounds(sections.stiffness, alphas, width)
         found = self._output(found / np.where(multiples > 0, multiples, 1.0), values)
         found[:, :, multiples == 0] = np.array([[-np.inf], [np.inf]])
         return found

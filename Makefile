@@ -1,0 +1,50 @@
+# Every target does the set-up that it needs.
+
+VENV ?= .venv
+BIN = $(VENV)/bin
+STUDY ?= configs/panel.toml
+ARGS ?=
+
+# One rank controls and mostly sleeps, so there is one more rank than cores. Open MPI must be told to allow that, and
+# to allow root. Other MPIs ignore these variables.
+RANKS ?= $(shell echo $$(( $$(nproc) < 8 ? $$(nproc) + 1 : 9 )))
+MPIRUN ?= mpirun
+MPI_SETTINGS = OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 OMPI_MCA_rmaps_base_oversubscribe=1 \
+	PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
+
+.PHONY: run env test lint validate bench test-pip test-slurm test-current test-tools
+
+run: env
+	$(MPI_SETTINGS) $(MPIRUN) -n $(RANKS) $(BIN)/hpcmlmc run $(STUDY) $(ARGS)
+
+env: $(VENV)/.ready
+
+$(VENV)/.ready: pyproject.toml scripts/setup.sh scripts/find_bindings.py
+	scripts/setup.sh $(VENV)
+	touch $@
+
+test: env
+	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
+
+lint: env
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/shellcheck -x .ci/run $$(find scripts jobscripts docker -name '*.sh' -o -name '*.sbatch')
+
+validate: env
+	$(BIN)/pytest -n 2 --dist worksteal -m validate --timeout 0 -rP $(ARGS)
+
+bench: env
+	$(BIN)/python -m benchmarks $(ARGS)
+
+test-pip: env
+	scripts/test-pip.sh $(BIN)/python
+
+test-slurm: env
+	scripts/apt-install.sh slurmctld slurmd slurm-client munge
+	$(BIN)/pytest -m slurm --timeout 900 $(ARGS)
+
+test-current: env
+	scripts/test-current.sh $(ARGS)
