@@ -1,0 +1,60 @@
+# shellcheck shell=bash
+# What the job scripts share. Nothing here depends on the cluster.
+
+# shellcheck source=jobscripts/site.sh
+source "$(dirname "${BASH_SOURCE[0]}")/site.sh"
+# Only now, since module systems seldom bear these settings.
+set -euo pipefail
+
+readonly FAILED=1 BAD_INPUT=2 SHORT=3 STOPPED=75
+
+say() { echo "$(date '+%F %T') job ${SLURM_JOB_ID:-}: $*" >&2; }
+
+refuse() { say "$*"; exit "$BAD_INPUT"; }
+
+[[ -n ${SLURM_JOB_ID:-} ]] || refuse "submit this script with sbatch."
+command -v hpcmlmc >/dev/null || refuse "hpcmlmc is not found. Run make env, or name its environment in site.sh."
+
+# saved RUN.h5 KEY...: prints those values of the file's status, or nothing if there is no file that can be read.
+saved() {
+    local status
+    status=$(hpcmlmc status "$1" --json 2>/dev/null) || return 0
+    python3 -c 'import json, sys; print(*map(json.load(sys.stdin).get, sys.argv[1:]))' "${@:2}" <<<"$status"
+}
+
+# Runs a command on the job's ranks, and passes USR1 on to them. A shell that waits in the foreground would not.
+launch() {
+    local launcher pid status signalled=1
+    read -ra launcher <<<"$HPCMLMC_LAUNCHER"
+    "${launcher[@]}" -n "$SLURM_NTASKS" "$@" &
+    pid=$!
+    trap 'signalled=1; kill -USR1 "$pid" 2>/dev/null || true' USR1
+    while ((signalled)); do
+        signalled=0 status=0
+        wait "$pid" || status=$?
+    done
+    trap '' USR1
+    return "$status"
+}
+
+# run_study STUDY RUN.h5 [ARGUMENT]...: runs or resumes a study, and returns the exit status of hpcmlmc run.
+#
+# A launcher may lose that status when the run ends solves that are in flight, so the run file has the last word. That
+# holds only if this run has written it: what an earlier one left says nothing about a run that failed to start.
+run_study() {
+    local study=$1 out=$2 before after status=0
+    before=$(saved "$out" state wall_seconds)
+    launch hpcmlmc run "$study" --out "$out" "${@:3}" || status=$?
+    after=$(saved "$out" state wall_seconds)
+    if [[ -z $after || $after == "$before" ]] || ((status == BAD_INPUT)); then
+        say "the launcher ended with status $status."
+        return "$status"
+    fi
+    say "the launcher ended with status $status, and the state of $out is ${after% *}."
+    case ${after% *} in
+        converged) return 0 ;;
+        short) return "$SHORT" ;;
+        stopped | running) return "$STOPPED" ;;
+        *) return "$FAILED" ;;
+    esac
+}
