@@ -1,0 +1,36 @@
+# RANKS=5 docker compose -f docker/compose.yaml run --rm mpi run /opt/hpcmlmc/configs/panel.toml
+# docker compose -f docker/compose.yaml run --rm test
+# See docs/docker.md.
+
+x-build: &build
+  context: ..
+  dockerfile: docker/Dockerfile
+  args:
+    USER_ID: ${USER_ID:-1000}
+    GROUP_ID: ${GROUP_ID:-1000}
+
+x-service: &service
+  init: true
+  shm_size: 1gb  # ranks talk through /dev/shm, which has 64 MB by default
+
+services:
+  mpi:
+    <<: *service
+    image: hpcmlmc
+    build:
+      <<: *build
+      target: run
+    entrypoint: ["mpirun", "-n", "${RANKS:-3}", "hpcmlmc"]
+    command: ["run", "/opt/hpcmlmc/configs/panel.toml"]
+    volumes:
+      - ${DATA:-..}:/data
+    # On TERM, mpirun kills the ranks within a second. It passes USR1 on, and the run saves and stops.
+    stop_signal: SIGUSR1
+    stop_grace_period: 1m
+
+  test:
+    <<: *service
+    image: hpcmlmc-test
+    build:
+      <<: *build
+      target: test
