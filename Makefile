@@ -12,7 +12,7 @@ MPIRUN ?= mpirun
 MPI_SETTINGS = OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 OMPI_MCA_rmaps_base_oversubscribe=1 \
 	PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
 
-.PHONY: run env test lint validate bench test-pip test-slurm test-current test-tools
+.PHONY: run env test lint validate bench test-pip test-slurm test-current test-docker
 
 run: env
 	$(MPI_SETTINGS) $(MPIRUN) -n $(RANKS) $(BIN)/hpcmlmc run $(STUDY) $(ARGS)
@@ -45,6 +45,9 @@ test-pip: env
 test-slurm: env
 	scripts/apt-install.sh slurmctld slurmd slurm-client munge
 	$(BIN)/pytest -m slurm --timeout 900 $(ARGS)
+
+test-docker:
+	scripts/test-docker.sh $(ARGS)
 
 test-current: env
 	scripts/test-current.sh $(ARGS)

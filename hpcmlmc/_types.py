@@ -5,6 +5,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.floating[Any]]
-IntArray = NDArray[np.integer[Any]]
+Array = NDArray[np.float64]
+IntArray = NDArray[Any]  # of any integer type
 BoolArray = NDArray[np.bool_]

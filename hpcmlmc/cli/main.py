@@ -90,6 +90,12 @@ def _parser() -> argparse.ArgumentParser:
         "--checkpoint-interval", default="30s", metavar="TIME", help="the time between saves (default: 30s)"
     )
 
+    sub = command("plan", "predict a run's samples, time and memory from a short pilot")
+    sub.add_argument("--ranks", type=_count, required=True, metavar="N", help="the MPI ranks that the run will have")
+    sub.add_argument(
+        "--pilot", default="30s", metavar="TIME", help="roughly how long the pilot may take (default: 30s)"
+    )
+
     sub = command("status", "show a run's answer so far", study=False)
     sub.add_argument("run", type=Path, metavar="RUN.h5", help="a run file")
     return parser

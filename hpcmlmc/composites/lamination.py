@@ -34,7 +34,7 @@ class Laminates:
         return cls(values["layup"] + values["ply_angle_error"], thickness, moduli.T)
 
     def stiffness(self) -> tuple[Array, Array]:
-        """A, B and D as (n, 3, 3, 3), and the transverse shear stiffness (n, 2, 2) in (xz, yz), with no shear factor."""
+        """A, B and D as (n, 3, 3, 3), and the transverse shear stiffness (n, 2, 2), with no shear factor."""
         abd, shear = np.empty((len(self.angles), 3, 3, 3)), np.empty((len(self.angles), 2, 2))
         _integrate(self.angles, self.thickness, self.moduli, abd, shear)
         return abd, shear

@@ -60,7 +60,7 @@ class Shifted:
         self.approach(low)
 
     def modes(self, count: int = 1, known: Array | None = None) -> tuple[Array, Array]:
-        """The next `count` positive eigenvalues after the `known` modes, and their modes. Infinite if there are none."""
+        """The next `count` positive eigenvalues after the `known` modes, or infinity, and their modes."""
         nu, vectors = self.solver.largest(self._g, count, known)
         return self.shift + np.divide(1, nu, out=np.full(len(nu), np.inf), where=nu * self.shift > 1e-9), vectors
 

@@ -96,8 +96,4 @@ class Grid:
 
     def nodal(self, vector: Array) -> Array:
         """A vector of unknowns as (nodes along x, nodes along y, fields), with zeros at the supports."""
-        return np.append(vector, 0.0)[self.number]
-
-    def unknowns(self, nodal: Array) -> Array:
-        """The inverse of `nodal`."""
-        return nodal.ravel()[self._slots]
+        return np.asarray(np.append(vector, 0.0)[self.number])

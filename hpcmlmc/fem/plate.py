@@ -65,7 +65,7 @@ def matrices(weights: Array) -> tuple[Array, Array]:
 
 
 def geometric_stiffness(load: Array, hx: float, hy: float) -> Array:
-    """The element's −∫ ∇w · N ∇w, (12, 12), for the line loads (Nx, Ny, Nxy), with compression positive in Nx and Ny."""
+    """The element's −∫ ∇w · N ∇w, (12, 12), for the line loads (Nx, Ny, Nxy), with compression positive."""
     compression = np.array([[load[0], -load[2]], [-load[2], load[1]]])
     matrix = np.zeros((12, 12))
     for xi, eta in GAUSS:

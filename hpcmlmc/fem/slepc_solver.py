@@ -28,7 +28,7 @@ for _name, _value in {
     "mat_cholmod_print": 0,
     "mat_mumps_icntl_7": 2,  # an ordering without random choices
     "mat_mumps_icntl_13": 1,  # no ScaLAPACK, which does not count negative pivots
-    "mat_mumps_icntl_14": 50,
+    "mat_mumps_icntl_14": 50,  # spare workspace, in per cent
 }.items():
     PETSc.Options(_PREFIX)[_name] = _value
 PETSc.Options()["options_left"] = 0
@@ -100,16 +100,20 @@ class SlepcSolver:
         self._a = _Matrix(matrix, self._comm)
         self._a.mat.setOptionsPrefix(_PREFIX)
         self._pc = PETSc.PC().create(self._comm)
+        self._configure()
+        self._in, self._out = self._a.mat.createVecs()
+        self._owned = [self._a.mat, self._pc, self._in, self._out]
+        self._finalizer = weakref.finalize(self, _destroy, self._owned)
+        self._finalizer.atexit = group is None  # destroying is collective, and the other ranks may be gone
+
+    def _configure(self) -> None:
         self._pc.setOptionsPrefix(_PREFIX)
         self._pc.setOperators(self._a.mat)
         self._pc.setType("cholesky")
         self._pc.setFactorSolverType(self._package)
         if self._package != "mumps":
             self._pc.setFactorOrdering("natural")
-        self._in, self._out = self._a.mat.createVecs()
-        self._owned = [self._a.mat, self._pc, self._in, self._out]
-        self._finalizer = weakref.finalize(self, _destroy, self._owned)
-        self._finalizer.atexit = group is None  # destroying is collective, and the other ranks may be gone
+        self._analysed = False
 
     def factorise(self) -> bool:
         self._a.refresh()
@@ -118,14 +122,18 @@ class SlepcSolver:
         except PETSc.Error as error:
             if error.ierr != _NOT_POSITIVE_DEFINITE:
                 raise
+            if not self._analysed:  # PETSc would repeat the symbolic step on the half-made factor, and fail
+                self._pc.destroy().create(self._comm)
+                self._configure()
             return False
+        self._analysed = True
         if self._package == "cholmod":
             return True
         factor = self._pc.getFactorMatrix()
-        if self._package == "mumps" and (code := factor.getMumpsInfog(1)) < 0:
-            if code != -10:  # a singular matrix
+        if self._package == "mumps":
+            if (code := factor.getMumpsInfog(1)) < 0 and code != -10:  # which is a singular matrix
                 raise SolveError(f"MUMPS could not factorise the matrix: INFOG(1) = {code}.")
-            return False
+            return bool(code >= 0 and factor.getMumpsInfog(12) == 0)  # the negative pivots
         negative, zero, _ = factor.getInertia()
         return bool(negative + zero == 0)
 

@@ -11,7 +11,7 @@ DEFENSIVE = 0.05
 _WIDE = 0.1  # the share that looks in all directions, for failures that the fit has missed
 _PARTS = (1, 2, 3, 4, 6, 8, 12)
 _EM_STEPS = 12
-_FEWEST = 12  # effective samples that a part needs
+_FEWEST = 8  # effective samples that a part needs
 
 
 def effective_size(weights: Array) -> float:
@@ -82,7 +82,7 @@ def fit(x: Array, weights: Array) -> Mixture:
     """
     weights = weights / weights.max()
     # A few huge weights would leave the fit to a few samples. Flattening them costs efficiency, and never truth.
-    tempered = next(w for power in (1, 0.75, 0.5, 0.25, 0) if effective_size(w := weights**power) >= len(x) / 5)
+    tempered = next(w for power in (1, 0.75, 0.5, 0.25, 0) if effective_size(w := weights**power) >= len(x) / 10)
     radius_squared = float(np.average((x * x).sum(axis=1), weights=tempered))
 
     def second_moment(count: int) -> float:

@@ -10,7 +10,7 @@ from hpcmlmc.methods.options import Problem, Sampling
 from hpcmlmc.methods.outputs import Levels, Outputs
 from hpcmlmc.methods.terms import Term, continuous_term
 from hpcmlmc.runtime import summary as rows
-from hpcmlmc.runtime.sampler import Runner
+from hpcmlmc.runtime.sampler import Planned, Runner
 from hpcmlmc.runtime.summary import Summary
 from hpcmlmc.stats.rates import error_ratio
 
@@ -35,6 +35,7 @@ class Hierarchy:
     """The streams of one quantity on one model, and their reading."""
 
     selective = False  # whether a stream climbs from level 0, so that a chain may leave levels out
+    variance_order = 2  # a correction's variance falls as this power of the error ratio
 
     def __init__(self, problem: Problem, options: Sampling, runner: Runner) -> None:
         self.problem, self.options, self.runner = problem, options, runner
@@ -98,6 +99,10 @@ class Hierarchy:
     def cost(self, data: Data, level: int, alone: bool) -> float:
         return sum(count * self.solve_cost(data, n) for n, count in self.solves(data, level, alone).items())
 
+    def planned(self, stream: Planned, data: Data) -> Planned:
+        """A forecast that assumes full solves, as this hierarchy would really meet it."""
+        return stream
+
     @staticmethod
     def purpose(level: int, alone: bool) -> str:
         return "single" if alone and level else "level"
@@ -130,7 +135,7 @@ class Means(Hierarchy):
 
     def distrust(self, data: Data, chain: Chain) -> str | None:
         if self.model.dimension(chain[-1]) and not any(self.term(data, *pair).variance for pair in pairs(chain)):
-            return "The output was the same in every sample, although it has random inputs. A rare change may have been missed."
+            return "The output was the same in every sample, so a rare change in it may have been missed."
         return None
 
 

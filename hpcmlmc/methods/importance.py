@@ -22,7 +22,7 @@ from hpcmlmc.sampling.mixture import Mixture
 from hpcmlmc.stats.moments import Column
 
 _ELITE = 0.15
-_MAX_STAGES = 30
+_MAX_STAGES, _REFITS = 30, 4
 _FEWEST_EFFECTIVE = 100
 _MOST_DOUBT = 0.25
 
@@ -66,8 +66,7 @@ def fit_density(hierarchy: Probabilities, samples: int) -> tuple[Mixture | None,
     Returns the density, or None if failure is common enough without one, and whether the stages reached failure.
     """
     problem, quantity = hierarchy.problem, hierarchy.quantity
-    density, nearest, stalled = None, np.inf, 0
-    reached = False
+    density, nearest, stalled, reached = None, np.inf, 0, 0
     for stage in range(_MAX_STAGES):
         sampler = Outputs(
             Draws(problem.seed, density=density), f"fit{stage}", 0, 0, None, hierarchy.screens(0), samples
@@ -81,15 +80,19 @@ def fit_density(hierarchy: Probabilities, samples: int) -> tuple[Mixture | None,
         if cut < 0 and density is None:
             return None, True
         elite = margins < max(cut, 0.0)
-        if elite.sum() >= 10:
-            density = cross_entropy.fit(x[elite], np.ones(elite.sum()) if weights is None else weights[elite])
+        weights = (np.ones(samples) if weights is None else weights)[elite]
+        if len(weights) >= 10:
+            density = cross_entropy.fit(x[elite], weights)
         else:  # an output with steps, such as a pass or a fail, gives no direction: look further out in all
             density = cross_entropy.widened(density, x.shape[1])
-        if reached and cut <= 0:  # a second fit, to failures that the first has drawn
-            break
-        reached = (margins < 0).sum() >= _ELITE * samples / 2
+        if (margins < 0).sum() >= _ELITE * samples / 2:
+            # Uneven weights mean that this stage's density had missed a region, which the next can fit better.
+            reached += 1
+            if reached > _REFITS or (reached > 1 and cross_entropy.effective_size(weights) > len(weights) / 4):
+                break
+            continue
         stalled, nearest = (stalled + 1 if cut > 0.98 * nearest else 0), min(nearest, cut)
-        if stalled >= (2 if reached else 6):
+        if stalled >= 6:
             break
     return density, bool(reached)
 
@@ -117,5 +120,7 @@ class Importance(Sampling):
         result = Loop(hierarchy, forms).run()
         if reached or result.converged:
             return result
-        note = "The fit of the sampling density did not reach the failure domain. Check the threshold, or raise method.fit_samples."
+        note = (
+            "The fit of the sampling density did not reach failure. Check the threshold, or raise method.fit_samples."
+        )
         return replace(result, warnings=(note, *result.warnings))

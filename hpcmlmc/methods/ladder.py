@@ -132,12 +132,15 @@ class Ladder(Levels):
                 active, steps, raw, margin = active[rows], steps[..., rows], raw[:, rows], margin[:, rows]
         return climb
 
-    def _screen(self, solve: Solve, normals: Array, width: float) -> Climb:
+    def _screen(self, solve: Solve, normals: Array, width: float, known: tuple[float, ...] = ()) -> Climb:
+        """With bounds, after the solves of a single sample that are `known`."""
         assert self.screens
         screens, levels = self.screens, range(self.lowest, self._certain + 1)
         together = screens.bounds(solve.model, levels, normals, width)
 
         def fetch(level: int, active: IntArray) -> Array | None:
+            if level - self.lowest < len(known):
+                return np.full((2, 1), known[level - self.lowest])
             if level in levels:
                 bounds: Array = together[level - self.lowest]
                 return bounds if len(active) == len(normals) else bounds[:, active]
@@ -150,7 +153,7 @@ class Ladder(Levels):
     ) -> tuple[Climb, list[Waiting]]:
         """With full solves up to the level `last`, after those that are `known`."""
         values = np.empty((self.level + 1, len(indices)))
-        waiting = []
+        waiting: list[Waiting] = []
 
         def fetch(level: int, active: IntArray) -> Array | None:
             if level > last:
@@ -198,6 +201,11 @@ class Ladder(Levels):
         indices = np.array([sample.index])
         normals, weights = self.draw(solve.model, sample.index, sample.index + 1)
         with np.errstate(invalid="ignore"):
+            # The solves so far may have settled what the bounds left open, so that bounds can take over again.
+            if self.screens and (climb := self._screen(solve, normals, WIDTHS[-1], sample.state)).settled[0]:
+                for level in range(sample.level, int(climb.top[0]) + 1):
+                    solve.count_screened(level, 1)
+                return self._rows(indices, climb, weights, [])
             climb, waiting = self._solve(solve, normals, indices, sample.level, sample.state)
         return self._rows(indices, climb, weights, waiting)
 

@@ -3,16 +3,18 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Literal
 
 import numpy as np
 
 from hpcmlmc._errors import RunError
-from hpcmlmc.methods.allocation import doublings, stride, within_budget
+from hpcmlmc.methods.allocation import doublings, stride, top_up, within_budget
 from hpcmlmc.methods.hierarchy import Chain, Hierarchy, Stream
 from hpcmlmc.methods.telescope import Telescope
 from hpcmlmc.runtime.blocks import round_up
 from hpcmlmc.runtime.result import Result
+from hpcmlmc.runtime.sampler import Planned
 from hpcmlmc.runtime.summary import Summary
 from hpcmlmc.sampling.sobol import REPLICATES
 
@@ -68,7 +70,9 @@ class Loop:
             sampled = now.safe_error <= self._sampling_share(now, tolerance) and not distrust
             if sampled and now.finest >= self.min_level and now.bias <= self._bias_share(now, tolerance):
                 return now.result("converged")
-            self.hierarchy.runner.publish(now.result())
+            self.hierarchy.runner.publish(
+                now.result(), partial(self._forecast, now) if now.finest >= self.min_level else None
+            )
 
             step = self._next(now, sampled, distrust)
             if isinstance(step, str):
@@ -145,9 +149,9 @@ class Loop:
         for aim in (loosest, tolerance):
             if (target := self._sampling_share(now, aim)) > 0:
                 chain = self._cheaper_chain(now, target)
-                if (need := now.needs(chain, target).sum()) > HOPELESS and not (self.options.max_samples or self.sobol):
-                    if all(term.is_well_known for term in now.terms[:1]) and not unresolved:
-                        return f"The tolerance would take about {need:.1e} samples. Set method.max_samples to set out anyway."
+                need, known = now.needs(chain, target).sum(), now.terms[0].is_well_known and not unresolved
+                if need > HOPELESS and known and not (self.options.max_samples or self.sobol):
+                    return f"The tolerance would take about {need:.1e} samples. Set method.max_samples to set out."
                 counts = self._more(now, chain, target)
                 if any(count > 1.1 * self._have(level) for level, count in counts.items()):
                     break
@@ -182,6 +186,33 @@ class Loop:
         chain = chain_of(self.form, level)
         start = self.warmup if now.finest in chain else max(self.warmup, self._whole(counts[now.finest] / 4))
         return chain, {n: counts.get(n, start) for n in chain}
+
+    def _forecast(self, now: Telescope) -> list[Planned]:
+        """Where the loop is heading, with the levels that it has yet to add extrapolated from the finest."""
+        hierarchy, tolerance = self.hierarchy, self.options.tolerance(now.estimate)
+        finest, bias = now.finest, now.bias_from([abs(term.mean) for _, term in now.corrections])
+        while finest < self.max_level and bias > math.sqrt(1 - self.options.theta) * tolerance:
+            finest, bias = finest + 1, bias / now.ratio
+        left = tolerance**2 - min(bias, _MOST_BIAS * tolerance) ** 2
+        target = left if self.single and not bias else min(self.options.theta * tolerance**2, left)
+        chain = now.chain if self.single else chain_of(self.form, finest)
+        nearest = [min(level, now.finest) for level in chain]
+        variance = np.array([now.terms[now.chain.index(level)].unit_variance for level in nearest])
+        if self.form == "all-levels":
+            variance /= now.ratio ** (hierarchy.variance_order * (np.array(chain) - nearest))
+        solves = [hierarchy.solves(self.data, level, level == now.coarsest) for level in chain]
+        costs = np.array([hierarchy.cost(self.data, level, level == now.coarsest) for level in chain])
+        have = np.array([max(self._have(level), self.warmup) for level in chain])
+        counts = (doublings if self.sobol else top_up)(variance, costs, have, target) if target > 0 else have
+        while self.sobol and target > 0 and (grown := counts > have).any():  # a round's doublings are limited
+            variance, have = variance * 0.8 ** np.log2(counts / have) * grown + variance * ~grown, counts
+            counts = doublings(variance, costs, have, target)
+        return [
+            hierarchy.planned(
+                Planned(level, count, count - self._have(level), each, self.data[like].sampler), self.data
+            )
+            for level, count, each, like in zip(chain, counts, solves, nearest, strict=True)
+        ]
 
     def _out_of_levels(self, now: Telescope) -> str:
         hint = "" if self.hierarchy.model.error_ratio else ", or declare model.error_ratio if it is known"

@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, cast
 
+from hpcmlmc._types import Array
 from hpcmlmc.methods import ladder, pilot, screening
 from hpcmlmc.methods.draws import Draws
 from hpcmlmc.methods.hierarchy import Chain, Data, Hierarchy, pairs
@@ -14,23 +15,26 @@ from hpcmlmc.methods.quantities import Probability
 from hpcmlmc.methods.screening import Screens
 from hpcmlmc.methods.terms import Term, event_term
 from hpcmlmc.runtime import summary as rows
-from hpcmlmc.runtime.sampler import Runner
+from hpcmlmc.runtime.sampler import Planned, Runner
 from hpcmlmc.stats.rates import UNKNOWN
 
 
 class Probabilities(Hierarchy):
+    variance_order = 1
+
     def __init__(self, problem: Problem, options: Sampling, runner: Runner, selective: bool = False) -> None:
         super().__init__(problem, options, runner)
         self.quantity, self.selective = cast("Probability", problem.quantity), selective
         self.unscreened = screening.refusal(self.model) if options.screen else "method.screen is false"
-        self._screens = Screens({})
+        self._screens: dict[int, Array] = {}
 
-    def screens(self, finest: int) -> Screens | None:
+    def screens(self, finest: int, lowest: int = 0) -> Screens | None:
         if self.unscreened:
             return None
-        if finest not in self._screens.data:
-            self._screens = screening.build_screens(self.problem.seed, finest, self.runner)
-        return Screens({level: self._screens.data[level] for level in range(finest + 1)})
+        levels = range(max(lowest, 0), finest + 1)
+        if missing := [level for level in levels if level not in self._screens]:
+            self._screens |= screening.build_screens(self.problem.seed, missing, self.runner)
+        return Screens({level: self._screens[level] for level in levels})
 
     @cached_property
     def selection(self) -> Selection:
@@ -50,8 +54,8 @@ class Probabilities(Hierarchy):
         selection = selection if self.selective else None
         first = 0 if selection else level - (not alone)
         return Ladder(
-            self.draws, self.purpose(level, alone), level, first, self.extrapolation, self.screens(level),
-            selection, quantity=self.quantity,
+            self.draws, self.purpose(level, alone), level, first, self.extrapolation,
+            self.screens(level, first - bool(self.extrapolation)), selection, quantity=self.quantity,
         )  # fmt: skip
 
     def event_weight(self, data: Data) -> float | None:
@@ -97,6 +101,16 @@ class Probabilities(Hierarchy):
                 reached, samples = summary.work[[rows.SOLVES, rows.SCREENED], n].sum(), summary.samples
             reach[n] = (reached + 1) / (samples + self.selection.ratio / reach[n - 1])
         return reach
+
+    def planned(self, stream: Planned, data: Data) -> Planned:
+        if self.unscreened:
+            return stream
+        new = [level for level in range(stream.like.level + 1, stream.level + 1) if level not in self._screens]
+        first = tuple(step for level in new for step in screening.preparation(self.problem.seed, level))
+        have = max(stream.samples - stream.more, 32)
+        audited = screening.audits(stream.samples) - screening.audits(have)
+        share = (audited + screening.OPEN_SHARE * stream.more) / max(stream.more, 1)
+        return replace(stream, solves={level: share * count for level, count in stream.solves.items()}, first=first)
 
     def plain_variance(self, data: Data, chain: Chain, estimate: float) -> float:
         return estimate * (1 - estimate)

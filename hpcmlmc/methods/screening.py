@@ -1,5 +1,6 @@
 """Bounds in place of solves, for models that offer them."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import cast
@@ -16,11 +17,19 @@ from hpcmlmc.runtime.sampler import Rows, Runner, Sampler, Solve
 SCREEN_SECONDS = 1e-6
 """The declared cost of a pair of bounds."""
 
+OPEN_SHARE = 1e-6
+"""The share of samples that a forecast expects bounds to leave open."""
+
 WIDTHS = 1e-2, 1e-5, 1e-9
 """The relative widths that are asked for in turn, of the samples that are still open."""
 
-_AUDITS_AN_OCTAVE = 16
+_FIRST_AUDITS, _AUDITS_AN_OCTAVE = 2, 16
 _CLOSE = 1e-5  # the relative width of bounds that may stand in for a value which only steers a method
+
+
+def audits(samples: float) -> float:
+    """About how many of a stream's first samples are audited."""
+    return min(samples, _AUDITS_AN_OCTAVE * (1 + math.log2(max(samples / _AUDITS_AN_OCTAVE, 1))))
 
 
 def is_audited(indices: IntArray) -> BoolArray:
@@ -70,8 +79,11 @@ class Build(Sampler):
     """A stream whose one sample is a level's screen, so that it is built once, saved and resumed like any other."""
 
     level: int
-    key = property(lambda self: self.stream)  # type: ignore[assignment]
-    summarised = 0  # type: ignore[assignment]
+    summarised = 0
+
+    @property
+    def key(self) -> str:
+        return self.stream
 
     @property
     def stream(self) -> str:
@@ -81,7 +93,8 @@ class Build(Sampler):
         return []
 
     def cost(self, model: Model) -> float:
-        return 50 * model.cost(self.level)
+        dofs = getattr(model, "dofs", lambda _: None)(self.level)
+        return 1.2e-4 * dofs if dofs else 50 * model.cost(self.level)
 
     def memory(self, model: Model) -> float:
         needs = getattr(model, "screen_memory", None)
@@ -119,8 +132,13 @@ def refusal(model: Model) -> str | None:
     return cast("str | None", getattr(model, "unscreenable", None))
 
 
-def build_screens(seed: int, finest: int, runner: Runner) -> Screens:
-    built = runner.sample({Build(level): 1 for level in range(finest + 1)})
+def preparation(seed: int, level: int) -> tuple[Sampler, ...]:
+    """What a level's screen takes, for a forecast."""
+    return Build(level), *[Audit(Draws(seed), "audit", level, Screens({}))] * _FIRST_AUDITS
+
+
+def build_screens(seed: int, levels: list[int], runner: Runner) -> dict[int, Array]:
+    built = runner.sample({Build(level): 1 for level in levels})
     data = {sampler.level: np.ascontiguousarray(summary.values[:, 0]) for sampler, summary in built.items()}
-    runner.sample({Audit(Draws(seed), "audit", level, Screens({level: data[level]})): 2 for level in data})
-    return Screens(data)
+    runner.sample({Audit(Draws(seed), "audit", level, Screens({level: data[level]})): _FIRST_AUDITS for level in data})
+    return data

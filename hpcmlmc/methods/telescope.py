@@ -133,13 +133,9 @@ class Telescope:
         if self.bias < 1e-3 * self.std_error:
             return []
         if self.ratio <= SLOWEST:
-            return [
-                "The corrections do not fall from level to level, so the bias cannot be shown. Its figure is a guess."
-            ]
+            return ["The corrections do not fall from level to level, so the bias cannot be shown."]
         if declared and self.ratio < 0.99 * declared:
-            return [
-                f"The error falls by {self.ratio:.3g} a level, not by the declared {declared:.3g}. The bias allows for that."
-            ]
+            return [f"The error falls by {self.ratio:.3g} a level, so the declared {declared:.3g} was not used."]
         if self.ratio < UNKNOWN:
             return [f"The error falls by only {self.ratio:.3g} a level, so the bias is a long extrapolation."]
         return []

@@ -57,6 +57,7 @@ def event_term(summary: Summary, row: int, k: int, weight: float | None, signed:
     """
     column = summary[row]
     n, total, squares = column.count, column.mean * column.count, column.mean_square * column.count
+    events: float
     if weight is None:  # whole numbers, which are exact however the blocks were cut
         total, squares = round(total), round(squares)
         events = squares if signed else min(squares, n - squares)

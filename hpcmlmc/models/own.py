@@ -57,7 +57,7 @@ class OwnModel(ModelTable):
 def _misfit(model: Any) -> str | None:
     if missing := [name for name in _MEMBERS if not hasattr(model, name)]:
         return f"{type(model).__name__} has no {', '.join(missing)}"
-    if not isinstance(model.max_level, Integral) or not 0 <= model.max_level <= MAX_LEVEL:
+    if not isinstance(model.max_level, Integral) or not 0 <= int(model.max_level) <= MAX_LEVEL:
         return f"its max_level is {model.max_level!r}, and must be a whole number from 0 to {MAX_LEVEL}"
     if model.error_ratio is not None and not (isinstance(model.error_ratio, Real) and float(model.error_ratio) > 1):
         return f"its error_ratio is {model.error_ratio!r}, and must be above 1, or None"

@@ -9,7 +9,7 @@ import numpy as np
 from hpcmlmc._types import Array
 from hpcmlmc.models.protocol import Model
 from hpcmlmc.runtime import summary as rows
-from hpcmlmc.runtime.failures import Failures, SampleFailed
+from hpcmlmc.runtime.failures import Failures, too_many
 from hpcmlmc.runtime.result import Level, Result
 from hpcmlmc.runtime.sampler import Sampler
 from hpcmlmc.runtime.scheduler import StreamFailed
@@ -50,8 +50,7 @@ class Accounts:
     def check_skipped(self) -> None:
         for sampler, summary in self._used.values():
             if (share := self._failures.max_share) and summary.failed > share * summary.samples:
-                reason = f"it is one of {summary.failed:,} in {summary.samples:,}, and failures.max_share allows {share:.3g} of them."
-                raise StreamFailed(sampler, SampleFailed(*map(int, summary.failures[0]), reason))
+                raise StreamFailed(sampler, too_many(summary.failures, summary.failed, summary.samples, share))
 
     def annotate(self, result: Result, partial: Mapping[Sampler, Summary]) -> Result:
         work = self.work(partial)
@@ -100,7 +99,8 @@ class Accounts:
             return []
         coarse, fine = sorted([min(timed, key=excess.__getitem__), max(timed, key=excess.__getitem__)])
         declared = self._model.cost(fine) / self._model.cost(coarse)
+        measured = declared * excess[fine] / excess[coarse]
         return [
-            f"A solve on level {fine} took {declared * excess[fine] / excess[coarse]:.3g} times as long as one on level "
-            f"{coarse}, where the model declares {declared:.3g}. The answer stands, but a truer cost would get it sooner."
+            f"A solve on level {fine} took {measured:.3g} times as long as one on level {coarse}, where the model "
+            f"declares {declared:.3g}. The answer stands, but a truer cost would get it sooner."
         ]

@@ -1,13 +1,13 @@
 """Where a stream is cut. No boundary depends on the clock or on the number of ranks.
 
-A **span** is the step in which a stream's sample count can grow: 1/64 of the power of two below it. Its summary is
+A **span** is the step in which a stream's sample count can grow: 1/32 of the power of two below it. Its summary is
 kept for good, so any count that a method may ever ask for can be answered. A **block** is what a model is called on:
 a span, or a half, a quarter and so on of one.
 """
 
 import math
 
-_SPANS_AN_OCTAVE = 64
+_SPANS_AN_OCTAVE = 32
 _SHORT_BLOCK, _LONG_BLOCK = 0.25, 8.0  # declared seconds
 _MOST_SAMPLES, _MOST_NORMALS = 2**14, 2**20  # in a block
 

@@ -84,6 +84,6 @@ def open_checkpoints(path: Path | None, fresh: Record) -> Iterator[Checkpoints]:
             checkpoints.warnings += file.keep_damaged()
             if moved := differences(found.versions, fresh.versions):
                 checkpoints.warnings.append(
-                    f"The run began with other libraries ({'; '.join(moved)}), so its last digits may not be repeatable."
+                    f"The run began with other libraries ({'; '.join(moved)}), so its last digits may differ."
                 )
         yield checkpoints

@@ -13,10 +13,10 @@ from hpcmlmc.runtime.ledger import Ledger
 from hpcmlmc.runtime.memory import format_memory
 from hpcmlmc.runtime.pool import Pool
 from hpcmlmc.runtime.result import Result, State
-from hpcmlmc.runtime.sampler import Assess, Runner, Sampler
+from hpcmlmc.runtime.sampler import Assess, Sampler
 from hpcmlmc.runtime.scheduler import Scheduler, StreamFailed
 from hpcmlmc.runtime.stopping import Stopped, Stopper
-from hpcmlmc.runtime.summary import Summary
+from hpcmlmc.runtime.summary import SOLVES, Summary
 from hpcmlmc.runtime.usage import Usage
 from hpcmlmc.runtime.worker import Setting
 
@@ -57,23 +57,23 @@ class Controller:
     def __post_init__(self) -> None:
         self._record = self.checkpoints.record
         self._earlier = list(self._record.sittings)
-        self._accounts = Accounts(self.setting.model, self.setting.failures)
+        self.accounts = Accounts(self.setting.model, self.setting.failures)
         self._scheduler = Scheduler(self.pool, self.setting, self.usage, self._is_shared)
         self._published = Result()
         self._round: tuple[dict[Sampler, int], Assess | None] = {}, None
         self._warnings = list(self.checkpoints.warnings)
         self._saved: float | None = None
 
-    def _memory(self, level: int, ranks: int) -> float:
+    def memory(self, level: int, ranks: int) -> float:
         needs: Any = getattr(self.setting.model, "memory", None)
         return float(needs(level, ranks)) if needs else 0.0
 
     def _is_shared(self, level: int) -> bool:
-        return self.pool.width > 1 and self._memory(level, 1) > self.pool.memory > 0
+        return self.pool.width > 1 and self.memory(level, 1) > self.pool.memory > 0
 
     def _check_memory(self, sampler: Sampler) -> None:
         level = sampler.level
-        solving = self._memory(level, self.pool.width if self._is_shared(level) else 1)
+        solving = self.memory(level, self.pool.width if self._is_shared(level) else 1)
         if 0 < self.pool.memory < (needed := max(solving, sampler.memory(self.setting.model))):
             raise LevelRefused(
                 f"Level {level} needs about {format_memory(needed)} a rank, and a rank has "
@@ -93,7 +93,7 @@ class Controller:
             self.usage.rounds += 1
             self._scheduler.run(missing, self._tick)
         summaries = self._prefixes(counts)
-        self._accounts.enter(summaries)
+        self.accounts.enter(summaries)
         self._round = {}, None
         return summaries
 
@@ -105,10 +105,10 @@ class Controller:
         found = {sampler: self._record.ledgers[sampler.key].prefix(count) for sampler, count in counts.items()}
         return {sampler: summary for sampler, summary in found.items() if summary}
 
-    def publish(self, result: Result) -> None:
+    def publish(self, result: Result, forecast: object = None) -> None:
         self._published = result
         point = {"estimate": result.estimate, "std_error": result.std_error, "bias": result.bias}
-        self._record.history.append({**point, "levels": len(result.levels), "cost": self._accounts.declared_cost()})
+        self._record.history.append({**point, "levels": len(result.levels), "cost": self.accounts.declared_cost()})
 
     def present(self, state: State = "running") -> Result:
         """The answer so far: the last that was published, unless the samples since then give a better one."""
@@ -121,17 +121,22 @@ class Controller:
         return self._complete(replace(best, state=state), partial)
 
     def _complete(self, result: Result, partial: Mapping[Sampler, Summary]) -> Result:
-        result = self._accounts.annotate(result, partial)
+        result = self.accounts.annotate(result, partial)
         sittings = [*self._earlier, self.usage.to_dict()]
         return replace(
             result,
             quantity=self.labels.quantity,
             method=self.labels.method,
             solver=self.labels.solver,
+            progress=self._progress(),
             warnings=(*result.warnings, *self._warnings),
             cpu_seconds=sum(sitting["cpu_seconds"] for sitting in sittings),
             wall_seconds=sum(sitting["wall_seconds"] for sitting in sittings),
         )
+
+    def _progress(self) -> int:
+        pieces = (piece for ledger in self._record.ledgers.values() for piece in ledger.pieces())
+        return sum(piece.samples + int(piece.work[SOLVES].sum()) for piece in pieces)
 
     def _save(self, result: Result, must: bool) -> None:
         began = self.pool.now()
@@ -152,19 +157,19 @@ class Controller:
 
     def _advise(self) -> None:
         idle = 1 - self.usage.busy / (self.pool.workers * self.usage.wall_seconds)
-        if self.usage.wall_seconds > 300 and idle > 0.5:
+        if self.usage.wall_seconds > 120 and idle > 0.5:
             self._warnings.append(
                 f"The workers were idle {idle:.0%} of the time. Use fewer of them, or, for a solver of your own, "
                 "set model.seconds_per_solve so that its tasks are cut finer."
             )
 
-    def run(self, method: Callable[[Runner], Result]) -> Result:
+    def run(self, method: Callable[["Controller"], Result]) -> Result:
         """The method's result, or the answer so far if it had to stop. Either is saved, and so is a failed run."""
         for warning in self._warnings:
             self.observer.note(warning)
         try:
             result = method(self)
-            self._accounts.check_skipped()
+            self.accounts.check_skipped()
             self._advise()
             result = self._complete(result, {})
         except Stopped as stop:

@@ -57,6 +57,12 @@ class SampleFailed(Exception):
         return SampleFailed, (self.index, self.level, self.reason, self.trace)
 
 
+def too_many(listed: Array, failed: int, samples: int, share: float) -> SampleFailed:
+    """From a summary's list of failures."""
+    reason = f"it is one of {failed:,} in {samples:,}, and failures.max_share allows {share:.3g} of them."
+    return SampleFailed(int(listed[0, 0]), int(listed[0, 1]), reason)
+
+
 class _OutOfTime(BaseException):
     """Not an `Exception`, which the model might catch."""
 
@@ -100,6 +106,10 @@ class GuardedModel:
         self.failed: list[tuple[int, int]] = []
         self._failures, self._warm, self._group = failures, warm, group
         self._stand_in = counted_as if failures.policy == "count" else math.nan
+
+    @property
+    def seconds(self) -> float:
+        return float(self.work[[summary.SECONDS, summary.SET_UP]].sum())
 
     def count_screened(self, level: int, count: int) -> None:
         self.work[summary.SCREENED, level] += count
@@ -161,7 +171,7 @@ class GuardedModel:
 def checked(returned: Any, level: int, indices: IntArray) -> Array:
     """A model's return value as outputs. The wrong kind of thing is a mistake that no policy may pass over."""
     try:
-        values = np.ma.filled(returned.astype(float), np.nan) if np.ma.isMA(returned) else np.asarray(returned)
+        values = returned.astype(float).filled(np.nan) if hasattr(returned, "filled") else np.asarray(returned)
     except (TypeError, ValueError):
         values = np.array(None)
     if values.dtype.kind not in "fiub" or values.shape != indices.shape:

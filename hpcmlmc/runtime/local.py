@@ -2,6 +2,7 @@
 
 import math
 import os
+import signal
 import threading
 import time
 from collections.abc import Iterator
@@ -40,9 +41,14 @@ def local_pool(workers: int) -> Iterator[Pool]:
     """
     from loky import ProcessPoolExecutor
 
-    executor: Any = ProcessPoolExecutor(
-        workers, initializer=_start_worker, initargs=(os.getpid(),), env=thread_settings()
-    )
+    # loky starts a bookkeeping process here. It inherits this mask, or a USR1 to the process group would end it.
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1])
+    try:
+        executor: Any = ProcessPoolExecutor(
+            workers, initializer=_start_worker, initargs=(os.getpid(),), env=thread_settings()
+        )
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
     pool = Pool(executor, workers, memory=node_memory() / workers)
     pool.kind, pool.owns_workers = "local", True
     try:

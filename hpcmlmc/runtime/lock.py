@@ -117,7 +117,7 @@ class Lock:
             )
 
     def _is_ours(self) -> bool:
-        return (self._read_quietly() or {}).get("token") == self._holder["token"]
+        return bool((self._read_quietly() or {}).get("token") == self._holder["token"])
 
     def _is_lost(self) -> bool:
         return (self._read_quietly() or {}).get("token") not in (None, self._holder["token"])

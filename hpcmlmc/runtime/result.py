@@ -37,6 +37,7 @@ class Result:
     warnings: tuple[str, ...] = ()
     saving: float = math.nan  # over plain Monte Carlo at the same accuracy, by the model's declared costs
     failed_samples: int = 0
+    progress: int = 0  # the samples and solves that are saved
     quantity: str = ""
     method: str = ""
     solver: str = ""

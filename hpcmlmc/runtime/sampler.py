@@ -19,6 +19,10 @@ class Solve(Protocol):
     @property
     def model(self) -> Model: ...
 
+    @property
+    def seconds(self) -> float:
+        """The time that solves have taken so far."""
+
     def __call__(self, level: int, normals: Array, indices: IntArray) -> Array:
         """Outputs (n,) of the samples with these `indices`: NaN if skipped, infinite if counted as a failure."""
 
@@ -58,7 +62,7 @@ class Sampler:
 
     @property
     def replicates(self) -> int:
-        """If not zero, sample i belongs to the replicate i mod `replicates`, and each replicate's means are kept too."""
+        """If not zero, sample i belongs to the replicate i mod `replicates`, whose means are kept too."""
         return 0
 
     @property
@@ -102,6 +106,18 @@ Assess = Callable[[Mapping[str, Summary]], Result | None]
 """The answer so far, from the summaries that there are, by key. None if they are too few."""
 
 
+@dataclass(frozen=True)
+class Planned:
+    """A stream as it is expected to stand at the end of a run."""
+
+    level: int
+    samples: float
+    more: float  # of them, those that are still to come
+    solves: Mapping[int, float]  # by level, of each of those
+    like: Sampler  # the stream itself, or the nearest to it that exists
+    first: tuple[Sampler, ...] = ()  # what must be built before it can begin
+
+
 class Runner(Protocol):
     def sample(self, wanted: Mapping[Sampler, int], assess: Assess | None = None) -> dict[Sampler, Summary]:
         """Summaries of each stream's first samples, as many as wanted, rounded up by `blocks.round_up`.
@@ -109,5 +125,5 @@ class Runner(Protocol):
         This is a barrier. While it lasts, `assess` gives the answer for progress, checkpoints and an early stop.
         """
 
-    def publish(self, result: Result) -> None:
-        """Make this the answer so far."""
+    def publish(self, result: Result, forecast: Callable[[], list[Planned]] | None = None) -> None:
+        """Make this the answer so far. `forecast` says what the method expects to need in all."""

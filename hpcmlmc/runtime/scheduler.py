@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from hpcmlmc._errors import RunError
 from hpcmlmc.runtime import blocks
-from hpcmlmc.runtime.failures import SampleFailed
+from hpcmlmc.runtime.failures import SampleFailed, too_many
 from hpcmlmc.runtime.ledger import Ledger
 from hpcmlmc.runtime.pool import Pool
 from hpcmlmc.runtime.sampler import Sampler, Waiting
@@ -187,13 +187,8 @@ class Scheduler:
         share = self._setting.failures.max_share
         if share is None or stream.failed <= 3 * share * stream.wanted + 10:
             return None
-        listed = [row for _, _, summary, _ in reply.pieces for row in summary.failures]
-        if not listed:
-            return None
-        reason = (
-            f"it is one of {stream.failed:,} in {stream.wanted:,}, and failures.max_share allows {share:.3g} of them."
-        )
-        return SampleFailed(int(listed[0][0]), int(listed[0][1]), reason)
+        listed = next((summary.failures for _, _, summary, _ in reply.pieces if summary.failed), None)
+        return None if listed is None else too_many(listed, stream.failed, stream.wanted, share)
 
 
 def _crash(error: Exception, in_flight: list[tuple[Stream, Task]]) -> RunError:

@@ -96,7 +96,8 @@ def _unpack(parcel: Parcel, store: dict[bytes, Any], room: int) -> Any:
         while len(store) >= room:
             del store[next(iter(store))]
         store[parcel.digest] = pickle.loads(parcel.data)
-        limit_threads()
+        if isinstance(store[parcel.digest], Setting):
+            limit_threads()
     return store.get(parcel.digest)
 
 

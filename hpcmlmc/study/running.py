@@ -23,7 +23,6 @@ from hpcmlmc.runtime.launch import with_pool
 from hpcmlmc.runtime.pool import Pool
 from hpcmlmc.runtime.record import Record
 from hpcmlmc.runtime.result import Result
-from hpcmlmc.runtime.sampler import Runner
 from hpcmlmc.runtime.stopping import Stopper
 from hpcmlmc.runtime.usage import Usage
 from hpcmlmc.runtime.worker import Setting
@@ -86,11 +85,11 @@ def _check_policy(record: Record, earlier: Mapping[str, Any], out: Path | None) 
     before, now = (study.get("failures", {}).get("policy") for study in (earlier, record.study))
     if before != now and any(piece.failed for ledger in record.ledgers.values() for piece in ledger.pieces()):
         raise StudyError(
-            f'{out} holds failed samples under failures.policy = "{before}", which is now "{now}". Choose another --out.'
+            f'{out} holds failed samples under failures.policy = "{before}", which is now "{now}". Use another --out.'
         )
 
 
-def conduct(study: Study, pool: Pool, sitting: Sitting, method: Callable[[Runner], Result] | None = None) -> Result:
+def conduct(study: Study, pool: Pool, sitting: Sitting, method: Callable[[Controller], Result] | None = None) -> Result:
     """Run the study's method, or another `method` on its model, in the controlling process."""
     tables = study._tables
     usage, stopper = Usage(pool, sitting.elapsed, sitting.cpu_before), Stopper(sitting.walltime, sitting.elapsed)

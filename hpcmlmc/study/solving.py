@@ -49,7 +49,7 @@ class _Replay:
             summaries[sampler] = summary
         return summaries
 
-    def publish(self, result: Result) -> None:
+    def publish(self, result: Result, forecast: object = None) -> None:
         pass
 
 

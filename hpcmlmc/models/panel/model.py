@@ -67,7 +67,7 @@ class Panel(InputModel):
 
     def cost(self, level: int) -> float:
         dofs = self.dofs(level)
-        return 5e-4 + 5e-7 * dofs**1.07 if self._has_family(level) else 3e-3 + 3.5e-6 * dofs**1.1
+        return 5e-4 + 8e-7 * dofs if self._has_family(level) else 3e-3 + 3.5e-6 * math.pow(dofs, 1.1)
 
     def _sections(self, values: Values) -> Sections:
         return Sections.from_inputs(values, *self._size)

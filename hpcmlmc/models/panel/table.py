@@ -69,9 +69,9 @@ class PanelTable(Stack, ModelTable):
     """The size along x."""
     width: Length
     """The size along y."""
-    edges: Annotated[Edges, BeforeValidator(_all_edges)] = Field("simply-supported", validate_default=True)  # type: ignore[assignment]
+    edges: Annotated[Edges, BeforeValidator(_all_edges)] = Field("simply-supported", validate_default=True)
     """"simply-supported" or "clamped" for all four edges, or a table in which an edge may also be "free"."""
-    load: Load = Field({"Nx": 1.0}, validate_default=True)  # type: ignore[assignment]
+    load: Load = Field({"Nx": 1.0}, validate_default=True)
     """The uniform line loads. For `output = "load"` only their ratio matters."""
     output: Literal["load", "factor"] = "load"
     """"load" is the total force at buckling: Nx·width, or without Nx, Ny·length, or else Nxy·width. "factor" is the

@@ -1,0 +1,42 @@
+"""Over many seeds, the real error is within the tolerance and the intervals cover the truth."""
+
+import pytest
+
+from tests import known
+
+pytestmark = pytest.mark.validate
+
+CASES = [
+    *[(name, {"type": "mlmc"}) for name in known.HIERARCHIES],
+    *[(name, {"type": "mc"}) for name in ("smooth", "crossing", "offset", "rare")],
+    *[(name, {"type": "mlmc-sr"}) for name, case in known.HIERARCHIES.items() if case[2]],
+    ("rare", {"type": "mlmc-sr", "form": "all-levels"}),
+    ("rare", {"type": "mlmc-sr", "extrapolate": True}),
+    ("rare", {"type": "mlmc-sr", "sampling": "sobol"}),
+    ("rare", {"type": "importance"}),
+    ("smooth", {"type": "mlmc", "sampling": "sobol"}),
+    ("smooth", {"type": "mc", "sampling": "sobol"}),
+]
+
+
+def check(label, record):
+    print(
+        f"{label}: error {record.error:.2f} of the tolerance, coverage {record.coverage:.3f}, converged {record.converged:.3f}"
+    )
+    assert record.error <= 1.1
+    assert record.coverage >= 0.92
+    assert record.converged >= 0.97
+
+
+@pytest.mark.parametrize(("name", "method"), CASES, ids=str)
+def test_hierarchies(name, method):
+    check(f"{name} {method}", known.Record.of(lambda seed: known.hierarchy(name, seed, **method), 200))
+
+
+@pytest.mark.parametrize("name", known.LIMIT_STATES)
+@pytest.mark.parametrize("sampling", ["random", "sobol"])
+def test_importance_sampling(name, sampling):
+    check(
+        f"{name} {sampling}",
+        known.Record.of(lambda seed: known.limit_state(name, seed, type="importance", sampling=sampling), 200),
+    )

@@ -1,0 +1,96 @@
+import numpy as np
+import pytest
+
+from hpcmlmc import Study
+from hpcmlmc._errors import RunError
+from hpcmlmc.runtime.loading import read_record
+from tests import known
+from tests.harness import CONFIGS, below, run
+
+
+class Bounded:
+    """A user's model with bounds, which are looser than asked for, and which `lie` moves off the truth."""
+
+    max_level, error_ratio = 6, 2.5
+
+    def __init__(self, lie=0.0, seconds=1e-4):
+        self.lie, self.seconds = lie, seconds
+
+    def dimension(self, level):
+        return 2
+
+    def cost(self, level):
+        return self.seconds * 4**level
+
+    def evaluate(self, level, normals):
+        return known.alternating(level, *normals.T)
+
+    def build_screen(self, level):
+        return np.array([level, self.lie])
+
+    def bounds(self, screens, normals, width):
+        reach = np.where(normals[:, 1] > 3.2, np.inf, 10 * width + 1e-4)
+        middle = np.array([self.evaluate(int(level), normals) + lie for level, lie in screens.values()])
+        return np.stack([middle - reach, middle + reach], axis=1)
+
+
+def study(model, **method):
+    return Study(model=model, quantity=below(-1.5), method={"type": "mlmc-sr", "rel_tol": 0.05} | method)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        {},
+        {"form": "all-levels"},
+        {"type": "mlmc"},
+        {"type": "mc", "level": 2},
+        {"extrapolate": True},
+        {"sampling": "sobol"},
+    ],
+    ids=str,
+)
+def test_screening_gives_the_estimate_of_full_solves_for_a_fraction_of_them(method):
+    screened, full = (run(study(Bounded(), screen=screen, **method)) for screen in (True, False))
+    assert screened.estimate == full.estimate
+    assert [row.samples for row in screened.levels] == [row.samples for row in full.levels]
+    assert screened.levels[0].solves < full.levels[0].solves / 8
+    assert (screened.screening, full.levels[0].screened) == ("on", 0)
+
+
+def test_open_samples_go_back_to_bounds_after_a_long_solve():
+    screened, full = (run(study(Bounded(seconds=0.02), screen=screen)) for screen in (True, False))
+    assert screened.estimate == full.estimate
+
+
+def test_a_broken_bound_ends_the_run():
+    with pytest.raises(RunError, match=r"(?s)a screening bound is broken.*screen = false.*--sample audit-"):
+        run(study(Bounded(lie=0.01)))
+
+
+def test_a_bound_that_is_broken_for_few_samples_is_caught_by_the_audits_in_the_streams():
+    class Sly(Bounded):
+        def bounds(self, screens, normals, width):
+            return super().bounds(screens, normals, width) + (normals[:, 0] < -1.9)
+
+    with pytest.raises(RunError, match=r"Sample level-\d:\d+ on level \d failed: a screening bound is broken"):
+        run(study(Sly()))
+
+
+def small_panel(**keys):
+    keys = {"model.elements": [20, 10], "model.max_level": 2, "method.rel_tol": 0.25} | keys
+    return Study.from_file(CONFIGS / "panel.toml", keys)
+
+
+def test_the_panels_screened_decisions_are_those_of_full_solves_across_a_mode_switch(tmp_path):
+    keys = {"model.length": 745.0, "quantity.below": 283_000.0}
+    screened = run(small_panel(**keys), tmp_path / "run.h5")
+    assert screened.estimate == run(small_panel(**keys, **{"method.screen": False})).estimate > 0
+    assert {"screen-0", "screen-1", "screen-2"} <= set(read_record(tmp_path / "run.h5").ledgers)
+
+
+def test_a_panel_that_cannot_be_screened_says_why_and_is_solved_in_full():
+    load = {"Nx": 1.0, "Ny": {"dist": "uniform", "low": 0.0, "high": 0.02}}
+    result = run(small_panel(**{"model.load": load, "method": {"type": "mc", "level": 0, "abs_tol": 0.1}}))
+    assert "the ratio of its loads varies" in result.warnings[0]
+    assert result.levels[0].solves == result.levels[0].samples

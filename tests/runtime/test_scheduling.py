@@ -1,0 +1,92 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import hpcmlmc
+from benchmarks.simulation import simulate
+from hpcmlmc import Study
+from hpcmlmc.runtime.loading import read_record
+from tests import known
+from tests.harness import CONFIGS, Inline, below, numbers, run, study_of
+
+
+def ladder(**keys):
+    method = {"type": "mlmc-sr", "rel_tol": 0.15}
+    return study_of(known.alternating, below(-1.0), method, max_level=8, error_ratio=2.5, **keys)
+
+
+def test_the_answer_is_the_same_on_any_executor_and_any_number_of_workers():
+    study = ladder(seconds_per_solve=0.01)
+    expected = numbers(run(study))
+    assert numbers(run(study, workers=37)) == expected
+    with ThreadPoolExecutor(3) as threads:
+        assert numbers(hpcmlmc.run(study, executor=threads)) == expected
+    assert numbers(hpcmlmc.run(study)) == expected
+
+
+def test_blocks_are_the_same_on_any_number_of_workers():
+    def function(level, x, y):
+        return x + len(x) * 1e-6
+
+    assert run(study_of(function), workers=1).estimate == run(study_of(function), workers=50).estimate
+
+
+def test_cheap_blocks_are_grouped_and_the_file_grows_with_the_logarithm_of_the_samples(tmp_path):
+    executor, sizes = Inline(), []
+    for tolerance in (3e-3, 3e-4):
+        result = hpcmlmc.run(
+            study_of(known.smooth, method={"type": "mc", "abs_tol": tolerance}), tmp_path / "r.h5", executor
+        )
+        sizes.append((tmp_path / "r.h5").stat().st_size)
+    assert result.levels[0].samples > 5e6
+    assert len(executor.tasks) < len(read_record(tmp_path / "r.h5").ledgers.popitem()[1].nodes) / 2
+    assert sizes[1] < 1.5 * sizes[0]
+
+
+def test_a_long_solve_of_the_ladder_is_a_task_of_its_own_and_goes_first():
+    executor = Inline()
+    result = hpcmlmc.run(ladder(seconds_per_solve=0.01), executor=executor)
+    single = [task.waiting.level for task in executor.tasks if task.waiting]
+    assert min(single) == 3  # the first whose declared cost is 0.2 s or more
+    assert single.count(3) == result.levels[3].solves
+    for before, task in zip(executor.tasks, executor.tasks[1:], strict=False):
+        assert not task.waiting or before.waiting or before.start <= task.waiting.index < before.stop
+
+
+def test_many_simulated_workers_stay_busy():
+    method = {"type": "mlmc-sr", "rel_tol": 0.02}
+    study = Study(
+        **study_of(known.from_above, below(-1.0), method, max_level=6, error_ratio=4.0, seconds_per_solve=0.01)
+    )
+    outcome = simulate(study, workers=32, message_seconds=1e-4)
+    assert outcome.busy > 0.85
+    assert outcome.rounds <= 12
+
+
+def test_a_large_sampler_is_sent_only_to_workers_that_lack_it():
+    class Heavy:
+        max_level, error_ratio = 0, None
+        table = np.random.default_rng(0).random(10_000)
+
+        def dimension(self, level):
+            return 1
+
+        def cost(self, level):
+            return 1e-6
+
+        def evaluate(self, level, normals):
+            return normals[:, 0] + self.table[0]
+
+    executor = Inline()
+    hpcmlmc.run(
+        Study(model=Heavy(), quantity={"type": "mean"}, method={"type": "mc", "abs_tol": 0.01}), executor=executor
+    )
+    assert sum(task.setting.data is not None for task in executor.tasks) == 1 < len(executor.tasks) - 2
+
+
+def test_a_level_that_cannot_fit_in_memory_is_refused_before_it_is_tried():
+    method = {"type": "mc", "level": 9, "rel_tol": 0.1}
+    study = Study.from_file(CONFIGS / "panel-mean.toml", {"model.max_level": 9, "method": method})
+    with pytest.raises(ValueError, match=r"Level 9 needs about [\d,.]+ GB a rank"):
+        hpcmlmc.run(study)
