@@ -24,6 +24,8 @@ $(VENV)/.ready: pyproject.toml scripts/setup.sh scripts/find_bindings.py
 	touch $@
 
 test: env
+	command -v ccx >/dev/null || scripts/apt-install.sh calculix-ccx
+	command -v chromium >/dev/null || scripts/apt-install.sh chromium
 	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
 
 lint: env
@@ -37,6 +39,7 @@ validate: env
 	$(BIN)/pytest -n 2 --dist worksteal -m validate --timeout 0 -rP $(ARGS)
 
 bench: env
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[bench]'
 	$(BIN)/python -m benchmarks $(ARGS)
 
 test-pip: env

@@ -11,3 +11,7 @@ class RunError(RuntimeError):
 
 class SolveError(RuntimeError):
     """A model has no answer for one sample's inputs."""
+
+
+class Unavailable(SolveError):
+    """A model cannot solve at all. That says nothing about the sample, so no policy may count or skip it."""

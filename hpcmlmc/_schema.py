@@ -1,9 +1,12 @@
 """What every table of a study file has in common: strict keys, and errors that name the key."""
 
 import difflib
+import os
+import re
+import unicodedata
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Literal, TypeVar, get_origin
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, model_validator
 
@@ -27,16 +30,24 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return f"Did you mean {by_lower[nearest[0]]}?" if nearest else f"Choose from: {', '.join(by_lower.values())}."
 
 
+def as_name(value: Any) -> Any:
+    """One of a fixed set of names, in any letter case, and with spaces or underscores for its hyphens."""
+    return value.strip().lower().replace("_", "-").replace(" ", "-") if isinstance(value, str) else value
+
+
 class Table(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, data: Any) -> Any:
-        for key in data if isinstance(data, Mapping) else ():
+        if not isinstance(data, Mapping):
+            return data
+        for key in data:
             if key not in cls.model_fields:
-                raise BadKey(str(key), f"is not a known key. {suggestion(str(key), cls.model_fields)}")
-        return data
+                raise BadKey(f"{key!s:.80}", f"is not a known key. {suggestion(f'{key!s:.80}', cls.model_fields)}")
+        choices = {key for key in data if get_origin(cls.model_fields[key].annotation) is Literal}
+        return {key: as_name(value) if key in choices else value for key, value in data.items()}
 
     def _one_of(self, *keys: str) -> None:
         given = [key for key in keys if getattr(self, key) is not None]
@@ -56,18 +67,27 @@ def choose(data: Any, tag: str, kinds: Iterable[type[T]], info: ValidationInfo) 
         if isinstance(data, kind):
             return data
     if not isinstance(data, Mapping):
-        raise ValueError(f"must be a table with the key {tag}, not {data!r}.")
+        raise ValueError(f"must be a table with the key {tag}, not {data!r:.80}.")
     if tag not in data:
         raise BadKey(tag, f"is missing. Choose from: {', '.join(by_name)}.")
-    name = str(data[tag]).strip().lower().replace("_", "-").replace(" ", "-")
+    name = as_name(f"{data[tag]!s:.80}")
     if name not in by_name:
-        raise BadKey(tag, f"cannot be {data[tag]!r}. {suggestion(name, by_name)}")
+        raise BadKey(tag, f"cannot be {data[tag]!r:.80}. {suggestion(name, by_name)}")
     return by_name[name].model_validate({**data, tag: name}, context=info.context)
 
 
 def folder(info: ValidationInfo) -> Path:
     """Where a study's relative paths start."""
     return Path((info.context or {}).get("folder", ".")).resolve()
+
+
+def locate(start: Path, name: str) -> Path:
+    """A path of a study. It may have been typed on Windows, or on a system that composes accents the other way."""
+    if "\0" in name:
+        raise ValueError("is not a path.")
+    forms = [unicodedata.normalize(form, text) for text in (name, name.replace("\\", "/")) for form in ("NFC", "NFD")]
+    paths = [start / os.path.expanduser(form) for form in (name, *forms)]  # noqa: PTH111
+    return next((path for path in paths if os.path.exists(path)), paths[0]).resolve()  # noqa: PTH110
 
 
 def explain(error: ValidationError) -> str:
@@ -86,5 +106,7 @@ def explain(error: ValidationError) -> str:
         message = f"must{first['msg'].removeprefix('Input should')}, not {first['input']!r:.80}."
     else:
         message = f"is not valid: {first['msg']}."
+    if cause is None and isinstance(first["input"], str) and re.fullmatch(r"[-+]?\d+,\d+", first["input"]):
+        message += " Write it with a decimal point, not a comma."
     key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in path).lstrip(".")
     return f"{key or 'the study'} {message}"

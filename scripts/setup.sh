@@ -47,7 +47,8 @@ if [[ -n $python ]]; then
     echo "setup: using the MPI, PETSc and SLEPc of $(command -v "$python")"
     "$python" -m venv --system-site-packages "$venv"
     site=$("$venv/bin/python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
-    bindings "$python" >"$site/hpcmlmc-bindings.pth"
+    folders=$(bindings "$python")
+    echo "$folders" >"$site/hpcmlmc-bindings.pth"
     # Bindings that were compiled against NumPy 1 do not load under NumPy 2.
     numpy=$("$python" -c 'import numpy; print("numpy>=1.26,<2" if numpy.__version__ < "2" else "numpy>=2")')
 else

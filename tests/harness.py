@@ -12,7 +12,7 @@ from pathlib import Path
 import psutil
 
 import hpcmlmc
-from hpcmlmc.study.writing import to_toml
+from hpcmlmc._toml import to_toml
 
 ROOT = Path(__file__).parents[1]
 CONFIGS = ROOT / "configs"

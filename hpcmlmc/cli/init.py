@@ -1,11 +1,13 @@
 """`hpcmlmc init`."""
 
+import filecmp
 import shlex
 from argparse import Namespace
 from pathlib import Path
 
 from hpcmlmc._errors import StudyError
 from hpcmlmc._schema import suggestion
+from hpcmlmc.cli.output import write
 from hpcmlmc.study import shipped
 
 
@@ -24,15 +26,9 @@ def main(args: Namespace) -> int:
     copies = {out: shipped.folder() / f"{name}.toml"} | {
         out.parent / path.name: path for path in shipped.companions(name)
     }
-    try:
-        for target, source in copies.items():
-            if target.exists() and target.read_bytes() != source.read_bytes():
-                raise StudyError(
-                    f"{target} exists already, and has been left as it is. Choose another place with --out."
-                )
-        for target, source in copies.items():
-            target.write_bytes(source.read_bytes())
-    except OSError as error:
-        raise StudyError(f"{error.filename} cannot be written: {error.strerror}.") from None
+    for target, source in copies.items():
+        if target.exists() and not filecmp.cmp(target, source, shallow=False):
+            raise StudyError(f"{target} exists already, and has been left as it is. Choose another place with --out.")
+    write({target: source.read_bytes() for target, source in copies.items()})
     print(f"Wrote {', '.join(map(str, copies))}. To run it: hpcmlmc run {shlex.quote(str(out))}")
     return 0

@@ -10,8 +10,9 @@ from pathlib import Path
 from typing import NoReturn
 
 from hpcmlmc._errors import RunError, StudyError
+from hpcmlmc._launcher import is_first_rank, launched, launcher_variables
 from hpcmlmc._version import __version__
-from hpcmlmc.runtime.process import is_first_rank, launched, thread_settings
+from hpcmlmc.runtime.process import thread_settings
 from hpcmlmc.runtime.stopping import catch_signals
 
 FAILED, BAD_INPUT = 1, 2
@@ -73,11 +74,21 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument("name", nargs="?", metavar="NAME", help="the study to write")
     sub.add_argument("--out", type=Path, metavar="FILE", help="where to write it (default: NAME.toml)")
 
+    command("check", "validate a study, show it resolved, and time one solve")
+
     sub = command("solve", "solve once, with every input at its mean")
     sub.add_argument("--level", type=int, metavar="L", help="the level to solve on")
     sub.add_argument("--sample", metavar="ADDRESS", help="solve this sample instead, like level-2:4711")
     sub.add_argument(
         "--run", type=Path, metavar="RUN.h5", help="the sample's run file, if its inputs depend on the run"
+    )
+
+    sub = command("rates", "test how the levels converge, and whether MLMC will pay")
+    sub.add_argument(
+        "--levels", type=_count, metavar="L", help="the finest level to test (default: 3, or the model's last)"
+    )
+    sub.add_argument(
+        "--samples", type=_count, metavar="N", help="samples on each level (default: 20 to 10,000, by cost)"
     )
 
     sub = command("run", "run a study, or resume it")
@@ -98,6 +109,17 @@ def _parser() -> argparse.ArgumentParser:
 
     sub = command("status", "show a run's answer so far", study=False)
     sub.add_argument("run", type=Path, metavar="RUN.h5", help="a run file")
+
+    sub = command("report", "write one HTML page on a run, or comparing several", study=False, json=False)
+    sub.add_argument("runs", type=Path, nargs="+", metavar="RUN.h5", help="run files")
+    sub.add_argument("--out", type=Path, metavar="PAGE.html", help="the page (default: the run's name with .html)")
+
+    sub = command("export", "write a run's tables as CSV and JSON, and its figures", study=False, json=False)
+    sub.add_argument("run", type=Path, metavar="RUN.h5", help="a run file")
+    sub.add_argument("--out", type=Path, metavar="FOLDER", help="where to write (default: the run's name with -export)")
+    sub.add_argument(
+        "--figures", type=str.lower, choices=("pdf", "png", "none"), default="pdf", help="their format (default: pdf)"
+    )
     return parser
 
 
@@ -119,6 +141,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         catch_signals()  # at once: by default USR1 would end the process
     elif not is_first_rank():
         return 0
+    else:  # this rank works alone, so MPI must not wait for the others
+        for name in launcher_variables():
+            del os.environ[name]
     try:
         status = reporting(lambda: import_module(f"hpcmlmc.cli.{args.command}").main(args))
     except KeyboardInterrupt:

@@ -1,12 +1,14 @@
-"""Standard output, which holds the result and nothing else."""
+"""What commands write: files, and standard output, which holds the result and nothing else."""
 
 import json
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
+from hpcmlmc._errors import StudyError
 from hpcmlmc.runtime.result import plain
 
 
@@ -22,6 +24,15 @@ def prints_to_stderr() -> Iterator[None]:
         sys.stdout.flush()
         os.dup2(saved, 1)
         os.close(saved)
+
+
+def write(files: Mapping[Path, bytes]) -> None:
+    for path, data in files.items():
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(data)
+        except OSError as error:
+            raise StudyError(f"{path} cannot be written: {error.strerror}.") from None
 
 
 def show(data: Any, text: str, as_json: bool) -> None:

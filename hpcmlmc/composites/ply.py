@@ -1,12 +1,13 @@
 """An orthotropic ply and a stack of them, as a study file gives them."""
 
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, model_serializer, model_validator
 
 from hpcmlmc._schema import BadKey, Table
 from hpcmlmc.composites.layup import MAX_PLIES, parse_layup
-from hpcmlmc.sampling.inputs import Angle, Length, Modulus, Number, Offset, Ratio, mean_of
+from hpcmlmc.sampling.inputs import SIZES, Angle, Length, Modulus, Number, Offset, Ratio, mean_of
 
 
 class Ply(Table):
@@ -23,12 +24,36 @@ class Ply(Table):
     G23: Modulus | None = None
     """The transverse shear modulus across the fibres. By default it is the sample's G12."""
 
-    @model_validator(mode="after")
-    def _is_possible(self) -> Self:
-        limit = (mean_of(self.E1) / mean_of(self.E2)) ** 0.5
-        if abs(mean_of(self.nu12)) >= limit:
+    def _unlikely(self) -> dict[str, float]:
+        """The moduli that are far more likely to be in another unit than in MPa."""
+        means = {name: mean_of(value) for name, value in self if name != "nu12" and value is not None}
+        least = dict.fromkeys(means, means["E1"] / 500) | {"E1": 1000.0}
+        return {name: mean for name, mean in means.items() if not least[name] <= mean <= 5e6}
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _is_possible(cls, data: Any, validate: Callable[[Any], Self]) -> Self:
+        ply = validate(data)
+        for name, mean in ply._unlikely().items() if isinstance(data, Mapping) else ():
+            given = [data[name].get(key) for key in SIZES] if isinstance(data[name], Mapping) else [data[name]]
+            if not any(isinstance(text, str) and text.strip()[-1:].isalpha() for text in given):
+                unit = "Pa" if mean > 5e6 else "GPa"
+                advice = f'Write "{mean:g} {unit}", or "{mean:g} MPa" if that is meant.'
+                raise BadKey(name, f"is {mean:g}, which looks like {unit}, but a bare modulus is in MPa. {advice}")
+        limit = (mean_of(ply.E1) / mean_of(ply.E2)) ** 0.5
+        if abs(mean_of(ply.nu12)) >= limit:
             raise BadKey("nu12", f"makes an impossible material: its size must be below sqrt(E1/E2) = {limit:.4g}.")
-        return self
+        return ply
+
+    @model_serializer(mode="wrap")
+    def _with_units_where_needed(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
+        data = dump(self)
+        for name in self._unlikely():
+            if isinstance(data[name], dict):
+                data[name] |= {key: f"{data[name][key]!r} MPa" for key in SIZES if key in data[name]}
+            else:
+                data[name] = f"{data[name]!r} MPa"
+        return data
 
 
 def _shorthand(value: Any) -> Any:

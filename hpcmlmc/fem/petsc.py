@@ -4,11 +4,16 @@ import os
 from importlib.util import find_spec
 
 
-def start() -> None:
-    """On this process alone. Left to itself, PETSc starts on all ranks together, and waits for those that never do."""
+def prepare() -> None:
+    """Settings that MPI and PETSc's libraries read as they load."""
     # A process that no launcher started is an MPI job of its own. This keeps Open MPI from forking a daemon for it.
     os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
     os.environ.setdefault("OMP_THREAD_LIMIT", os.environ.get("OMP_NUM_THREADS", "1"))  # CHOLMOD asks for four
+
+
+def start() -> None:
+    """On this process alone. Left to itself, PETSc starts on all ranks together, and waits for those that never do."""
+    prepare()
     comm = None
     if find_spec("mpi4py"):
         from mpi4py import MPI  # first: some builds of PETSc find their MPI library only through it

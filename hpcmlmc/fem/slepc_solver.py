@@ -45,6 +45,11 @@ def factor_package(parallel: bool = False) -> str:
     return "petsc"
 
 
+def describe() -> str:
+    petsc_version, slepc_version = (".".join(map(str, library.Sys.getVersion())) for library in (PETSc, SLEPc))
+    return f"{petsc_version}, with SLEPc {slepc_version}; factorisations by {factor_package()}"
+
+
 class _Matrix:
     """A PETSc matrix that follows the values of a SciPy one: on one rank they share their memory."""
 

@@ -12,6 +12,7 @@ from hpcmlmc.methods.terms import Term, continuous_term
 from hpcmlmc.runtime import summary as rows
 from hpcmlmc.runtime.sampler import Planned, Runner
 from hpcmlmc.runtime.summary import Summary
+from hpcmlmc.stats.diagnostics import LevelPair, diagnose
 from hpcmlmc.stats.rates import error_ratio
 
 Z95 = 1.959964
@@ -78,6 +79,10 @@ class Hierarchy:
         """Why the error cannot be believed yet, whatever its size. More samples on the first level may cure it."""
         return None
 
+    def outputs(self, data: Data, chain: Chain) -> dict[str, Any]:
+        """The kept outputs of one stream, with their weights, to show their distribution."""
+        raise NotImplementedError
+
     def report(self, data: Data, chain: Chain) -> tuple[dict[str, Any], list[str]]:
         """Details and warnings for the result."""
         return {}, []
@@ -133,10 +138,32 @@ class Means(Hierarchy):
         level = max((n for n in chain if data[n].summary.samples >= 200), default=chain[0])
         return data[level].summary[data[level].sampler.output(level)].variance
 
+    def outputs(self, data: Data, chain: Chain) -> dict[str, Any]:
+        level = max((n for n in chain if data[n].summary.samples >= 1000), default=chain[0])
+        return {"level": level, "values": data[level].summary.values[data[level].sampler.output(level)]}
+
+    def report(self, data: Data, chain: Chain) -> tuple[dict[str, Any], list[str]]:
+        if len(chain) == 1 or self.draws.sobol:
+            return {}, []
+        costs = [self.cost(data, level, level == 0) for level in chain]
+        return {}, diagnose(
+            [level_pair(data[level], cost) for level, cost in zip(chain, costs, strict=True)],
+            self.solve_cost(data, chain[-1]),
+        )
+
     def distrust(self, data: Data, chain: Chain) -> str | None:
         if self.model.dimension(chain[-1]) and not any(self.term(data, *pair).variance for pair in pairs(chain)):
             return "The output was the same in every sample, so a rare change in it may have been missed."
         return None
+
+
+def level_pair(stream: Stream, cost: float) -> LevelPair:
+    """From a stream of `Outputs` on a level and the one below."""
+    sampler, summary = stream.sampler, stream.summary
+    fine = summary[sampler.output(sampler.level)]
+    if sampler.first == sampler.level:
+        return LevelPair(fine, None, fine, cost)
+    return LevelPair(fine, summary[sampler.output(sampler.first)], summary[sampler.difference(sampler.level)], cost)
 
 
 def pairs(chain: Chain) -> list[tuple[int | None, int]]:

@@ -77,17 +77,17 @@ class Ladder(Levels):
         return SKIPPED + 1 + level - self.first
 
     @property
-    def _certain(self) -> int:
+    def certain(self) -> int:
         """The finest level that every sample reaches."""
         return 1 if self.selection else self.level
 
     def block_levels(self, model: Model) -> list[int]:
         levels = range(self.lowest, self.level + 1)
-        last = next((n - 1 for n in levels if n > self._certain and model.cost(n) >= _OWN_TASK), self.level)
+        last = next((n - 1 for n in levels if n > self.certain and model.cost(n) >= _OWN_TASK), self.level)
         return list(range(self.lowest, last + 1))
 
     def cost(self, model: Model) -> float:
-        return sum(SCREEN_SECONDS if self.screens else model.cost(n) for n in range(self.lowest, self._certain + 1))
+        return sum(SCREEN_SECONDS if self.screens else model.cost(n) for n in range(self.lowest, self.certain + 1))
 
     def spent(self, model: Model, summary: Summary) -> float:
         return super().spent(model, summary) + SCREEN_SECONDS * float(summary.work[SCREENED].sum())
@@ -135,7 +135,7 @@ class Ladder(Levels):
     def _screen(self, solve: Solve, normals: Array, width: float, known: tuple[float, ...] = ()) -> Climb:
         """With bounds, after the solves of a single sample that are `known`."""
         assert self.screens
-        screens, levels = self.screens, range(self.lowest, self._certain + 1)
+        screens, levels = self.screens, range(self.lowest, self.certain + 1)
         together = screens.bounds(solve.model, levels, normals, width)
 
         def fetch(level: int, active: IntArray) -> Array | None:

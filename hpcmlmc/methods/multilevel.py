@@ -108,6 +108,7 @@ class Loop:
         if not math.isfinite(now.safe_error):
             raise RunError("The model's outputs are too large for their variance to be computed. Rescale them.")
         self.data = dict(now.data)
+        self.hierarchy.runner.exhibit("outputs", partial(self.hierarchy.outputs, now.data, chain))
         return now
 
     def _bias_share(self, now: Telescope, tolerance: float) -> float:

@@ -16,6 +16,7 @@ from hpcmlmc.methods.screening import Screens
 from hpcmlmc.methods.terms import Term, event_term
 from hpcmlmc.runtime import summary as rows
 from hpcmlmc.runtime.sampler import Planned, Runner
+from hpcmlmc.stats.diagnostics import inconsistency
 from hpcmlmc.stats.rates import UNKNOWN
 
 
@@ -125,9 +126,25 @@ class Probabilities(Hierarchy):
         low, high = (low, high + skew) if estimate < 0.5 else (low - skew, high)
         return max(low, 0.0), min(high, 1.0)
 
+    def outputs(self, data: Data, chain: Chain) -> dict[str, Any]:
+        values = data[chain[0]].summary.values
+        return {"level": min(data[chain[0]].sampler.certain, chain[0]), "values": values[-2], "weights": values[-1]}
+
+    def _inconsistency(self, data: Data, chain: Chain) -> list[str]:
+        """Each stream's first level against the stream that ends there."""
+        found = []
+        for level in chain[1:]:
+            first = data[level].sampler.first
+            columns = data[first].summary[ladder.FINE], data[level].summary[data[level].sampler.correction(first)]
+            if not (first and self.selective) and all(
+                column.variance * column.count > 10 * (self.event_weight(data) or 1) ** 2 for column in columns
+            ):
+                found += inconsistency(first, *columns)
+        return found
+
     def report(self, data: Data, chain: Chain) -> tuple[dict[str, Any], list[str]]:
         details: dict[str, Any] = {"screening": f"off: {self.unscreened}" if self.unscreened else "on"}
-        warnings = []
+        warnings = self._inconsistency(data, chain)
         if self.options.screen and self.unscreened and hasattr(self.model, "bounds"):
             warnings.append(f"This model cannot be screened, so every sample was solved in full: {self.unscreened}.")
         if not any(data[level].summary[ladder.FINE].mean for level in chain):

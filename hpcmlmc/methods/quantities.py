@@ -8,7 +8,7 @@ from hpcmlmc._schema import Real, Table
 
 
 class Quantity(Table):
-    def describe(self, unit: str) -> str:
+    def describe(self, output: str, unit: str) -> str:
         raise NotImplementedError
 
 
@@ -17,8 +17,8 @@ class Mean(Quantity):
 
     type: Literal["mean"] = "mean"
 
-    def describe(self, unit: str) -> str:
-        return f"mean output ({unit})" if unit else "mean output"
+    def describe(self, output: str, unit: str) -> str:
+        return f"mean {output}" + f" ({unit})" * bool(unit)
 
 
 class Probability(Quantity):
@@ -44,5 +44,5 @@ class Probability(Quantity):
         """sign · (output − threshold) is the margin, which is negative at failure."""
         return 1.0 if self.below is not None else -1.0
 
-    def describe(self, unit: str) -> str:
-        return f"P(output {'<' if self.sign > 0 else '>'} {self.threshold:,.10g}{' ' * bool(unit)}{unit})"
+    def describe(self, output: str, unit: str) -> str:
+        return f"P({output} {'<' if self.sign > 0 else '>'} {self.threshold:,.10g}{' ' * bool(unit)}{unit})"

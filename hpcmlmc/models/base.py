@@ -20,7 +20,7 @@ class InputModel:
     max_level: int
     error_ratio: float | None
     solver: str
-    unit = ""
+    one_at_a_time = False
 
     def respond(self, level: int, values: Values) -> Array:
         """The outputs (n,) for n values of each input."""
@@ -55,6 +55,15 @@ class ModelTable(Table):
 
     def build(self) -> Model:
         raise NotImplementedError
+
+    @property
+    def output_name(self) -> str:
+        return "output"
+
+    @property
+    def unit(self) -> str | None:
+        """Of the output: "" for a pure number, and None if only the user knows."""
+        return None
 
     def sources(self) -> dict[str, str]:
         """A digest of each of the user's files or objects that the output depends on, by name."""

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcmlmc._schema import suggestion
+from hpcmlmc._schema import locate, suggestion
 
 
 @dataclass
@@ -51,7 +51,7 @@ class UserObject:
 
     def _path(self) -> Path | None:
         place = self.name.rpartition(":")[0]
-        return (self.folder / place).resolve() if self.given is None and place.endswith(".py") else None
+        return locate(self.folder, place) if self.given is None and place.endswith(".py") else None
 
     def _import(self, place: str) -> types.ModuleType:
         path = self._path()

@@ -53,7 +53,7 @@ def differences(old: Any, new: Any, key: str = "") -> list[str]:
             for name in dict.fromkeys([*old, *new])
             for line in differences(old.get(name), new.get(name), f"{key}.{name}" if key else name)
         ]
-    if old == new:
+    if old == new or (key.startswith("model.levels.") and old and new and new[: len(old)] == old):  # levels were added
         return []
     if key.startswith("sources."):
         return [f"the model's source {key.removeprefix('sources.')} has changed"]
@@ -80,7 +80,7 @@ def open_checkpoints(path: Path | None, fresh: Record) -> Iterator[Checkpoints]:
                     "Undo that to resume, or choose another --out."
                 )
             fresh.ledgers, fresh.sittings, fresh.result = found.ledgers, found.sittings, found.result
-            fresh.pictures, checkpoints.earlier_study = found.pictures, found.study
+            fresh.exhibits, checkpoints.earlier_study = found.exhibits, found.study
             checkpoints.warnings += file.keep_damaged()
             if moved := differences(found.versions, fresh.versions):
                 checkpoints.warnings.append(

@@ -12,6 +12,7 @@ from hpcmlmc.runtime.checkpoints import Checkpoints, SaveFailed
 from hpcmlmc.runtime.ledger import Ledger
 from hpcmlmc.runtime.memory import format_memory
 from hpcmlmc.runtime.pool import Pool
+from hpcmlmc.runtime.portrait import Portrait
 from hpcmlmc.runtime.result import Result, State
 from hpcmlmc.runtime.sampler import Assess, Sampler
 from hpcmlmc.runtime.scheduler import Scheduler, StreamFailed
@@ -63,6 +64,7 @@ class Controller:
         self._round: tuple[dict[Sampler, int], Assess | None] = {}, None
         self._warnings = list(self.checkpoints.warnings)
         self._saved: float | None = None
+        self._exhibits: dict[str, Callable[[], dict[str, Any]]] = {}
 
     def memory(self, level: int, ranks: int) -> float:
         needs: Any = getattr(self.setting.model, "memory", None)
@@ -91,11 +93,22 @@ class Controller:
             for sampler in missing:
                 self._check_memory(sampler)
             self.usage.rounds += 1
-            self._scheduler.run(missing, self._tick)
+            self._scheduler.run(missing | self._portrait(), self._tick)
         summaries = self._prefixes(counts)
         self.accounts.enter(summaries)
         self._round = {}, None
         return summaries
+
+    def _portrait(self) -> dict[Sampler, tuple[Ledger, int]]:
+        """The model's picture of itself, which is drawn alongside the first round."""
+        if not (self.checkpoints.path and hasattr(self.setting.model, "picture")) or "model" in self._record.exhibits:
+            return {}
+        ledger = self._record.ledgers.setdefault(Portrait.key, Ledger())
+        self.exhibit("model", lambda: Portrait.exhibit(self.setting.model, ledger.prefix(1)))
+        return {Portrait(): (ledger, 1)}
+
+    def exhibit(self, name: str, make: Callable[[], dict[str, Any]]) -> None:
+        self._exhibits[name] = make
 
     def _have(self, sampler: Sampler, count: int) -> int:
         summary = self._record.ledgers[sampler.key].prefix(count)
@@ -141,6 +154,7 @@ class Controller:
     def _save(self, result: Result, must: bool) -> None:
         began = self.pool.now()
         self._record.result, self._record.sittings = result, [*self._earlier, self.usage.to_dict()]
+        self._record.exhibits |= {name: made for name, make in self._exhibits.items() if (made := make())}
         if warning := self.checkpoints.save(must):
             self.observer.note(warning)
             self._warnings += [] if warning in self._warnings else [warning]
@@ -169,6 +183,7 @@ class Controller:
             self.observer.note(warning)
         try:
             result = method(self)
+            self.publish(result)
             self.accounts.check_skipped()
             self._advise()
             result = self._complete(result, {})

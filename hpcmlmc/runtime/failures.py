@@ -15,7 +15,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from hpcmlmc._errors import SolveError
+from hpcmlmc._errors import SolveError, Unavailable
 from hpcmlmc._schema import BadKey, Count, Positive, Real, Table
 from hpcmlmc._types import Array, IntArray
 from hpcmlmc.models.protocol import Model
@@ -118,7 +118,12 @@ class GuardedModel:
         if not len(indices):
             return np.empty(0)
         began = time.perf_counter()
-        values = self._solve(level, normals[:, : self.model.dimension(level)], indices, self._failures.retries)
+        normals, retries = normals[:, : self.model.dimension(level)], self._failures.retries
+        if getattr(self.model, "one_at_a_time", False):  # so that a failure costs no other sample a second solve
+            rows = [slice(i, i + 1) for i in range(len(indices))]
+            values = np.concatenate([self._solve(level, normals[row], indices[row], retries) for row in rows])
+        else:
+            values = self._solve(level, normals, indices, retries)
         self.work[summary.SOLVES, level] += len(indices)
         if level in self._warm:
             self.work[summary.TIMED, level] += len(indices)
@@ -139,6 +144,8 @@ class GuardedModel:
             returned = self._evaluate(level, normals)
         except _OutOfTime:
             reason, trace = f"it passed its time limit of {self._failures.time_limit:g} s.", ""
+        except Unavailable as error:
+            raise SampleFailed(int(indices[0]), level, str(error)) from None
         except (Exception, SystemExit) as error:
             reason, trace = describe(error)
         else:
@@ -177,5 +184,6 @@ def checked(returned: Any, level: int, indices: IntArray) -> Array:
     if values.dtype.kind not in "fiub" or values.shape != indices.shape:
         what = f"{values.dtype} of shape {values.shape}" if values.dtype.kind in "fiubc" else f"{returned!r:.60}"
         reason = f"the model must return one real number a sample, in the shape {indices.shape}, but returned {what}."
-        raise SampleFailed(int(indices[0]), level, reason)
+        hint = " For a function of one sample, set model.vectorised = false." * (values.ndim == 0)
+        raise SampleFailed(int(indices[0]), level, reason + hint)
     return np.array(values, dtype=np.float64)

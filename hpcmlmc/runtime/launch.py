@@ -5,9 +5,10 @@ from concurrent.futures import Executor
 from typing import TypeVar
 
 from hpcmlmc._errors import StudyError
+from hpcmlmc._launcher import launched
 from hpcmlmc.runtime.local import local_pool
 from hpcmlmc.runtime.pool import Pool
-from hpcmlmc.runtime.process import launched, local_cores
+from hpcmlmc.runtime.process import local_cores
 from hpcmlmc.runtime.stopping import catching_signals
 
 T = TypeVar("T")

@@ -9,9 +9,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from hpcmlmc._launcher import launcher_variables
 from hpcmlmc.runtime.memory import node_memory
 from hpcmlmc.runtime.pool import Pool
-from hpcmlmc.runtime.process import launcher_variables, thread_settings
+from hpcmlmc.runtime.process import thread_settings
 from hpcmlmc.runtime.stopping import leave_signals_to_controller
 
 

@@ -91,6 +91,9 @@ class Pilot:
         self._result, self._forecast = result, forecast or self._forecast
         self._controller.publish(result)
 
+    def exhibit(self, name: str, make: object) -> None:
+        pass
+
     @property
     def _is_rough(self) -> bool:
         return self._forecast is not None and not self._result.std_error <= _ROUGH * abs(self._result.estimate)

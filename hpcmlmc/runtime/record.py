@@ -20,7 +20,7 @@ from hpcmlmc.stats.moments import Moments
 FORMAT, VERSION = "hpcmlmc-run", 1
 HEADER_SIZE = 512
 
-_DOCUMENTS = ("study", "identity", "versions", "history", "sittings")
+_DOCUMENTS = ("study", "identity", "versions", "history", "sittings", "exhibits")
 _NODE, _SETTLED, _LATE = range(3)
 
 
@@ -33,7 +33,7 @@ class Record:
     history: list[dict[str, Any]] = field(default_factory=list)  # the answer after each round
     sittings: list[dict[str, Any]] = field(default_factory=list)
     ledgers: dict[str, Ledger] = field(default_factory=dict)
-    pictures: dict[str, dict[str, Any]] = field(default_factory=dict)
+    exhibits: dict[str, dict[str, Any]] = field(default_factory=dict)  # what a report shows besides the result
 
 
 def encode(record: Record) -> bytearray:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 from hpcmlmc._types import Array, IntArray
 from hpcmlmc.models.protocol import Model
@@ -127,3 +127,6 @@ class Runner(Protocol):
 
     def publish(self, result: Result, forecast: Callable[[], list[Planned]] | None = None) -> None:
         """Make this the answer so far. `forecast` says what the method expects to need in all."""
+
+    def exhibit(self, name: str, make: Callable[[], dict[str, Any]]) -> None:
+        """Have the run file hold something for a report. It is made when the file is written."""

@@ -99,7 +99,9 @@ class Scheduler:
                     self._pool.submit([task for _, task in bundle], bundle)
                 if not self._pool.pending:
                     return
+                occupied, began = len(self._pool.pending) * self._pool.width, self._pool.now()
                 finished = self._pool.collect(_TICK)
+                self._usage.occupied += occupied * (self._pool.now() - began)
             except Exception as error:
                 tick()  # the signal that asks for a stop may have ended a worker that was still starting
                 raise _crash(error, [item for bundle in self._pool.pending.values() for item in bundle]) from None

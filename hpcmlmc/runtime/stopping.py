@@ -48,8 +48,8 @@ def catching_signals() -> Iterator[None]:
 
 def leave_signals_to_controller() -> None:
     """On a worker: launchers and terminals signal every process, and only the controller should act."""
-    for number in (signal.SIGUSR1, signal.SIGINT):
-        signal.signal(number, lambda *_: None)
+    signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # which the solvers that it starts inherit
+    signal.signal(signal.SIGINT, lambda *_: None)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 

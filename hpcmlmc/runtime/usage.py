@@ -19,8 +19,9 @@ class Usage:
         self._cpu: dict[tuple[str, int], tuple[float, float]] = {}
         self._self = socket.gethostname(), os.getpid()
         self.busy = self.checkpoint_seconds = 0.0
+        self.occupied = 0.0  # the seconds for which workers have had a task, counted as they pass
         self.tasks = self.rounds = self.memory = 0
-        self.timeline: list[tuple[float, float]] = [(0.0, 0.0)]  # (wall seconds, busy seconds of all workers)
+        self.timeline: list[tuple[float, float]] = [(0.0, 0.0)]  # (wall seconds, occupied)
 
     def record(self, reply: Reply) -> None:
         self.busy += reply.busy
@@ -33,7 +34,7 @@ class Usage:
     def mark(self) -> None:
         """Add a point to the timeline, which thins itself to about a hundred."""
         if self.wall_seconds - self.timeline[-1][0] > max(0.25, self.wall_seconds / 100):
-            self.timeline.append((self.wall_seconds, self.busy))
+            self.timeline.append((self.wall_seconds, self.occupied))
             if len(self.timeline) > 200:
                 self.timeline = self.timeline[::2]
 
@@ -57,5 +58,5 @@ class Usage:
             "tasks": self.tasks,
             "rounds": self.rounds,
             "worker_memory": self.memory,
-            "timeline": [*self.timeline, (self.wall_seconds, self.busy)],
+            "timeline": [*self.timeline, (self.wall_seconds, self.occupied)],
         }

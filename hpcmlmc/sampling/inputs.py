@@ -1,20 +1,24 @@
 """A model's physical numbers, each fixed or random, as one function of a vector of standard normals."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import numpy as np
 from pydantic import PlainSerializer, PlainValidator, ValidationInfo
 
 from hpcmlmc._schema import choose
 from hpcmlmc._types import Array
+from hpcmlmc._units import convert, with_units
 from hpcmlmc.sampling.distributions import DISTRIBUTIONS, Distribution
 
 Number = float | Distribution
 Values = dict[str, Array]
+
+MAX_INPUTS = 10_000
+SIZES = ("mean", "std", "low", "high", "scale")
+"""The keys of a distribution that have the unit of its variable."""
 
 
 def mean_of(number: Number) -> float:
@@ -31,8 +35,11 @@ class Physical:
     def __call__(self, value: Any, info: ValidationInfo) -> Number:
         number: Number
         if isinstance(value, Mapping | Distribution):
-            number = choose(value, "dist", DISTRIBUTIONS, info)
-        elif isinstance(value, Real) and not isinstance(value, bool) and abs(float(value)) < math.inf:
+            units = dict.fromkeys(SIZES, self.unit) | {"cv": ""}
+            number = choose(with_units(value, units), "dist", DISTRIBUTIONS, info)
+        elif isinstance(value, str):
+            number = convert(value, self.unit)
+        elif isinstance(value, Real) and not isinstance(value, bool) and abs(cast("float", value)) < 1e300:
             number = float(value)
         else:
             raise ValueError(f"must be a finite number or a distribution, not {value!r:.80}.")
@@ -44,7 +51,8 @@ class Physical:
 def dump(value: Any) -> Any:
     """Numbers and distributions, alone or in lists, as plain data."""
     if isinstance(value, Distribution):
-        return value.model_dump(exclude_none=True)
+        data = value.model_dump(exclude_none=True)
+        return {"dist": data["dist"], **data}
     return [dump(item) for item in value] if isinstance(value, list | tuple) else value
 
 

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from hpcmlmc._errors import StudyError
+from hpcmlmc._toml import toml_value
 from hpcmlmc._version import __version__
 from hpcmlmc.methods.draws import from_name
 from hpcmlmc.methods.quantities import Probability
@@ -27,12 +28,12 @@ from hpcmlmc.runtime.stopping import Stopper
 from hpcmlmc.runtime.usage import Usage
 from hpcmlmc.runtime.worker import Setting
 from hpcmlmc.study.study import Study
-from hpcmlmc.study.writing import toml_value
 
 PathLike = str | os.PathLike[str]
 
 _LIBRARIES = ("numpy", "scipy", "numba", "h5py", "mpi4py", "petsc4py", "slepc4py")
-_FREE_TO_CHANGE = ("max_level",)  # keys of a model that no sample depends on
+_FREE_TO_CHANGE = ("max_level", "time_limit", "scratch", "failed_folder", "url", "timeout", "retries")
+"""Keys of a model that no sample depends on."""
 
 
 @dataclass(frozen=True)
@@ -93,9 +94,14 @@ def conduct(study: Study, pool: Pool, sitting: Sitting, method: Callable[[Contro
     """Run the study's method, or another `method` on its model, in the controlling process."""
     tables = study._tables
     usage, stopper = Usage(pool, sitting.elapsed, sitting.cpu_before), Stopper(sitting.walltime, sitting.elapsed)
-    labels = Result(quantity=tables.quantity.describe(study._unit), method=tables.method.type, solver=study._solver)
+    labels = Result(
+        quantity=tables.quantity.describe(tables.model.output_name, study._unit),
+        method=tables.method.type,
+        solver=study._solver,
+    )
     with open_checkpoints(sitting.out, new_record(study)) as checkpoints:
         record = checkpoints.record
+        record.exhibits["output"] = {"name": tables.model.output_name, "unit": study._unit}
         _check_policy(record, checkpoints.earlier_study, sitting.out)
         if done := sum(piece.samples for ledger in record.ledgers.values() for piece in ledger.pieces()):
             sitting.observer.note(f"Resuming from {sitting.out}, which holds {done:,} samples.")

@@ -19,4 +19,4 @@ def studies() -> dict[str, str]:
 def companions(name: str) -> list[Path]:
     """The other shipped files that a study names."""
     text = (folder() / f"{name}.toml").read_text(encoding="utf-8")
-    return [path for path in sorted(folder().iterdir()) if path.suffix != ".toml" and f'"{path.name}' in text]
+    return [path for path in sorted(folder().iterdir()) if path.suffix != ".toml" and path.name in text]

@@ -52,6 +52,9 @@ class _Replay:
     def publish(self, result: Result, forecast: object = None) -> None:
         pass
 
+    def exhibit(self, name: str, make: object) -> None:
+        pass
+
 
 def _sampler(study: Study, stream: str, run: Path | None) -> Sampler:
     if sampler := from_name(study._tables.seed, stream):

@@ -10,9 +10,10 @@ from pydantic import Field, PlainSerializer, PlainValidator, ValidationError, Va
 
 from hpcmlmc._errors import StudyError
 from hpcmlmc._schema import BadKey, Count, Table, choose, explain
+from hpcmlmc._units import with_units
 from hpcmlmc.methods.options import Method, Problem
 from hpcmlmc.methods.quantities import Probability, Quantity
-from hpcmlmc.models.base import InputModel, ModelTable
+from hpcmlmc.models.base import ModelTable
 from hpcmlmc.models.own import OwnModel
 from hpcmlmc.models.protocol import Model
 from hpcmlmc.runtime.failures import Failures
@@ -26,6 +27,21 @@ def _model(value: Any, info: ValidationInfo) -> ModelTable:
     return OwnModel.around(value)
 
 
+def _output_unit(info: ValidationInfo) -> str | None:
+    return info.data["model"].unit if "model" in info.data else None
+
+
+def _quantity(value: Any, info: ValidationInfo) -> Quantity:
+    return choose(
+        with_units(value, dict.fromkeys(("below", "above"), _output_unit(info))), "type", catalogue.QUANTITIES, info
+    )
+
+
+def _method(value: Any, info: ValidationInfo) -> Method:
+    unit = "" if isinstance(info.data.get("quantity"), Probability) else _output_unit(info)
+    return choose(with_units(value, {"abs_tol": unit, "rel_tol": ""}), "type", catalogue.METHODS, info)
+
+
 def _dump(table: Table) -> dict[str, Any]:
     data = table.model_dump(mode="json", exclude_none=True)
     return {"type": data["type"], **data}
@@ -37,12 +53,8 @@ class Tables(Table):
     seed: Annotated[Count, Field(ge=0, lt=2**63)] = 0
     """Decides every random number."""
     model: Annotated[ModelTable, PlainValidator(_model), PlainSerializer(_dump)]
-    quantity: Annotated[
-        Quantity, PlainValidator(lambda v, info: choose(v, "type", catalogue.QUANTITIES, info)), PlainSerializer(_dump)
-    ]
-    method: Annotated[
-        Method, PlainValidator(lambda v, info: choose(v, "type", catalogue.METHODS, info)), PlainSerializer(_dump)
-    ]
+    quantity: Annotated[Quantity, PlainValidator(_quantity), PlainSerializer(_dump)]
+    method: Annotated[Method, PlainValidator(_method), PlainSerializer(_dump)]
     failures: Failures = Field(default_factory=Failures)
 
     @cached_property
@@ -97,7 +109,7 @@ class Study:
 
     @property
     def _unit(self) -> str:
-        return self._model.unit if isinstance(self._model, InputModel) else ""
+        return self._tables.model.unit or ""
 
     def to_dict(self) -> dict[str, Any]:
         """The study as plain data, with every default filled in."""

@@ -20,9 +20,7 @@ CASES = [
 
 
 def check(label, record):
-    print(
-        f"{label}: error {record.error:.2f} of the tolerance, coverage {record.coverage:.3f}, converged {record.converged:.3f}"
-    )
+    print(f"{label}: {record}")
     assert record.error <= 1.1
     assert record.coverage >= 0.92
     assert record.converged >= 0.97

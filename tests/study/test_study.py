@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 import hpcmlmc
 from hpcmlmc import Study
 from hpcmlmc._errors import StudyError
+from hpcmlmc._toml import to_toml
 from hpcmlmc.fem import solver
 from hpcmlmc.study import shipped
 from hpcmlmc.study.reading import parse_setting
-from hpcmlmc.study.writing import to_toml
 from tests.harness import CONFIGS, write_study
 
 PANEL = CONFIGS / "panel.toml"

@@ -10,6 +10,7 @@ import numpy as np
 
 from hpcmlmc._errors import SolveError
 from hpcmlmc._types import Array
+from hpcmlmc.fem import plate
 from hpcmlmc.fem.enclosure import Enclosure
 from hpcmlmc.fem.reduced import Reduced
 from hpcmlmc.fem.solver import choose_backend
@@ -31,7 +32,6 @@ class Panel(InputModel):
     def __init__(self, table: PanelTable) -> None:
         self._table = table
         self._backend = self.solver = choose_backend(table.solver)
-        self.unit = "N" if table.output == "load" else ""
         self.max_level = table.max_level
         # The boundary layer along a free edge slows convergence until the elements are as small as the thickness.
         self.error_ratio = None if "free" in table.edges.supports else 4.0
@@ -196,6 +196,15 @@ class Panel(InputModel):
         found = self._output(found / np.where(multiples > 0, multiples, 1.0), values)
         found[:, :, multiples == 0] = np.array([[-np.inf], [np.inf]])
         return found
+
+    picture_title = "Buckling mode, with every input at its mean"
+
+    def picture(self) -> tuple[tuple[float, float], Array]:
+        level = next((n for n in range(min(self.max_level, 3)) if min(self._elements(n)) >= 24), min(self.max_level, 3))
+        mesh = self._mesh(level if self.dofs(level) < 50_000 else 0)
+        _, mode = mesh.solve(self._nominal.stiffness[0], self._nominal.load[0], self._guess(0))
+        w = mesh.grid.nodal(mode)[:, :, plate.W]
+        return self._size, w / w.flat[np.abs(w).argmax()]
 
     def at_mean(self, level: int) -> Array:
         factor, _ = self._mesh(level).solve(self._nominal.stiffness[0], self._nominal.load[0], self._guess(level))

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from hpcmlmc._schema import BadKey, Count, Table
+from hpcmlmc._schema import BadKey, Count, Table, as_name
 from hpcmlmc.composites.ply import Stack
 from hpcmlmc.fem.solver import choose_backend
 from hpcmlmc.models.base import InputModel, Level, ModelTable
@@ -37,7 +37,7 @@ class Edges(Table):
 def _all_edges(value: Any) -> Any:
     if not isinstance(value, str):
         return value
-    if value not in ("simply-supported", "clamped", "free"):
+    if as_name(value) not in ("simply-supported", "clamped", "free"):
         raise ValueError(f'must be "simply-supported", "clamped", or a table of x0, x1, y0 and y1, not {value!r:.80}.')
     return dict.fromkeys(Edges.model_fields, value)
 
@@ -91,7 +91,22 @@ class PanelTable(Stack, ModelTable):
     def _is_a_plate(self) -> Self:
         if not 1e-4 < mean_of(self.length) / mean_of(self.width) < 1e4:
             raise BadKey("length", "must be within a factor of 10,000 of the width. Both are in mm.")
+        thickness = len(self.layup) * mean_of(self.ply_thickness)
+        for name, size in (("length", mean_of(self.length)), ("width", mean_of(self.width))):
+            if size < thickness:
+                raise BadKey(
+                    name,
+                    f"is {size:g} mm, less than the {thickness:g} mm that the plies are thick. Bare lengths are in mm.",
+                )
         return self
+
+    @property
+    def output_name(self) -> str:
+        return f"buckling {self.output}"
+
+    @property
+    def unit(self) -> str:
+        return "N" if self.output == "load" else ""
 
     def build(self) -> InputModel:
         from hpcmlmc.models.panel.model import Panel

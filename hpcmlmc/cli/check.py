@@ -1,0 +1,24 @@
+"""`hpcmlmc check`."""
+
+from argparse import Namespace
+
+from hpcmlmc._toml import to_toml
+from hpcmlmc.cli.output import prints_to_stderr, show
+from hpcmlmc.cli.session import read_study
+from hpcmlmc.cli.solve import describe
+from hpcmlmc.cli.summary import listing
+from hpcmlmc.runtime.installation import installation
+from hpcmlmc.study.solving import solve
+
+
+def main(args: Namespace) -> int:
+    study = read_study(args)
+    with prints_to_stderr():
+        found = installation()
+        solved = solve(study)
+    inputs = study._model.dimension(solved["level"])
+    lines = [("Random inputs", f"{inputs:,}"), ("At their means", describe(solved)), *found.items()]
+    text = f"{to_toml(study.to_dict())}\n\n{args.study} is valid.\n{listing(lines)}"
+    data = {"study": study.to_dict(), "random_inputs": inputs, "solve": solved}
+    show(data | {name.lower(): value for name, value in found.items()}, text, args.json)
+    return 0

@@ -1,0 +1,82 @@
+"""What the adapters for users' own solvers share."""
+
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from hpcmlmc._schema import BadKey, Positive, Real
+from hpcmlmc.models.base import InputModel, Level, ModelTable
+from hpcmlmc.sampling.inputs import MAX_INPUTS, Inputs, Scalar, Values
+
+
+def _within_limits(inputs: Any) -> Any:
+    if inputs == {}:
+        raise ValueError("must have at least one entry.")
+    if isinstance(inputs, dict) and len(inputs) > MAX_INPUTS:
+        raise ValueError(f"has {len(inputs):,} entries, and a model may have {MAX_INPUTS:,}.")
+    return inputs
+
+
+class Hierarchy(ModelTable):
+    """The keys that describe a user's own solver."""
+
+    inputs: Annotated[dict[str, Scalar], BeforeValidator(_within_limits)]
+    """Each input by name: a number or a distribution."""
+    max_level: Level = 0
+    """The finest level. With 0 the model is exact, and has no bias."""
+    cost_ratio: Annotated[Real, Field(ge=1, le=1e6)] = 4.0
+    """The growth of a solve's cost from one level to the next."""
+    error_ratio: Annotated[Real, Field(gt=1, le=1e6)] | None = None
+    """The fall of a solve's error from one level to the next. By default it is fitted from the samples."""
+    seconds_per_solve: Positive | None = None
+    """Roughly the time of a solve on level 0. It sizes the tasks, which matters on more than a few dozen ranks."""
+
+
+class ExternalSolver(Hierarchy):
+    """A solver in another process, which may have to be told more than the level's number."""
+
+    levels: dict[str, list[int | float | str]] = Field(default_factory=dict)
+    """Named lists with one value a level, such as `elements = [8, 16, 32]`. They also set the default `max_level`."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _as_many_levels_as_listed(cls, data: Any) -> Any:
+        listed = data.get("levels") if isinstance(data, dict) else None
+        if (
+            isinstance(listed, dict)
+            and listed
+            and all(isinstance(values, list) and values for values in listed.values())
+        ):
+            return {"max_level": min(map(len, listed.values())) - 1} | data
+        return data
+
+    @model_validator(mode="after")
+    def _has_a_value_a_level(self) -> Self:
+        for name, values in self.levels.items():
+            if len(values) <= self.max_level:
+                raise BadKey(
+                    f"levels.{name}", f"has {len(values)} values, and levels 0 to {self.max_level} need one each."
+                )
+            if name in self.inputs:
+                raise BadKey(f"levels.{name}", "is also the name of an input.")
+        return self
+
+    def settings(self, level: int) -> dict[str, Any]:
+        return {"level": level} | {name: values[level] for name, values in self.levels.items()}
+
+
+class UserSolver(InputModel):
+    """A model that a `Hierarchy` describes."""
+
+    def __init__(self, table: Hierarchy, assumed_seconds: float) -> None:
+        # A TOML table has no order, so the order of its keys must not decide which normal an input gets.
+        self.inputs = Inputs(dict(sorted(table.inputs.items())))
+        self.max_level, self.error_ratio = table.max_level, table.error_ratio
+        self._seconds, self._cost_ratio = table.seconds_per_solve or assumed_seconds, table.cost_ratio
+
+    def cost(self, level: int) -> float:
+        return self._seconds * self._cost_ratio**level
+
+
+def each_sample(values: Values) -> list[dict[str, float]]:
+    return [dict(zip(values, row, strict=True)) for row in zip(*(v.tolist() for v in values.values()), strict=True)]

@@ -1,0 +1,1 @@
+"""Private. Any executable as a model."""

@@ -1,0 +1,51 @@
+"""Ends a worker's solvers. Run as a script, it waits for the worker to die, however that happens, and then does so.
+
+It imports only the standard library. A solver is known by its process group, and by a mark in its environment, which
+also finds the children that have left the group.
+"""
+
+import os
+import shutil
+import signal
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+MARK = "HPCMLMC_WORKER"
+
+
+def end_group(group: int) -> None:
+    with suppress(ProcessLookupError, PermissionError):
+        os.killpg(group, signal.SIGKILL)
+
+
+def end_marked(token: str) -> None:
+    mark = f"{MARK}={token}".encode()
+    for _ in range(10):  # a process may fork between being listed and being ended
+        found = False
+        for environment in Path("/proc").glob("[0-9]*/environ"):
+            with suppress(OSError):
+                if mark in environment.read_bytes().split(b"\0"):
+                    os.kill(int(environment.parent.name), signal.SIGKILL)
+                    found = True
+        if not found:
+            return
+
+
+def _watch(token: str) -> None:
+    """Each line of standard input is a running solver's group and folder, or is empty when that has ended."""
+    for number in (signal.SIGUSR1, signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.SIG_IGN)
+    last = b""
+    for line in sys.stdin.buffer:
+        last = line.rstrip(b"\n")
+    group, _, folder = last.partition(b" ")
+    if group:
+        end_group(int(group))
+    end_marked(token)
+    if folder:
+        shutil.rmtree(os.fsdecode(bytes.fromhex(folder.decode())), ignore_errors=True)
+
+
+if __name__ == "__main__":
+    _watch(sys.argv[1])

@@ -1,0 +1,105 @@
+"""One solve of an executable: a folder, its input decks, the commands, and the value."""
+
+import hashlib
+import json
+import shutil
+import socket
+import tempfile
+import time
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcmlmc._errors import SolveError, Unavailable
+from hpcmlmc._types import Array
+from hpcmlmc.models.adapter import UserSolver, each_sample
+from hpcmlmc.models.command.process import Supervisor
+from hpcmlmc.models.command.table import CommandTable, Located
+from hpcmlmc.models.command.templates import fill
+from hpcmlmc.sampling.inputs import Values
+
+STDOUT, STDERR = "hpcmlmc-stdout.txt", "hpcmlmc-stderr.txt"
+
+
+class Command(UserSolver):
+    solver = "command"
+    one_at_a_time = True
+
+    def __init__(self, table: CommandTable, located: Located) -> None:
+        super().__init__(table, assumed_seconds=1.0)
+        self._table, self._located = table, located
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Command, (self._table, self._located)
+
+    @cached_property
+    def _supervisor(self) -> Supervisor:
+        return Supervisor(self._table.environment)
+
+    def respond(self, level: int, values: Values) -> Array:
+        return np.array([self._solve(self._table.settings(level) | sample) for sample in each_sample(values)])
+
+    def _prepare(self, values: dict[str, Any]) -> Path:
+        located, folder = self._located, None
+        try:
+            if located.scratch:
+                located.scratch.mkdir(parents=True, exist_ok=True)
+            folder = Path(tempfile.mkdtemp(prefix="hpcmlmc-", dir=located.scratch))
+            for name in (*located.decks, *located.files):
+                (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            for name, text in located.decks.items():
+                (folder / name).write_bytes(fill(text, values).encode(errors="surrogateescape"))
+                shutil.copymode(located.sources[self._table.templates[name]], folder / name)
+            for name, source in located.files.items():
+                shutil.copy(source, folder / name)
+        except OSError as error:
+            if folder:
+                shutil.rmtree(folder, ignore_errors=True)
+            raise Unavailable(f"its folder cannot be prepared: {error}. See model.scratch.") from None
+        return folder
+
+    def _solve(self, sample: dict[str, Any]) -> float:
+        values, limit = self._located.constants | sample, self._table.time_limit
+        folder, began = self._prepare(values), time.monotonic()
+        try:
+            for step in self._located.steps:
+                left = None if limit is None else max(limit - (time.monotonic() - began), 1e-3)
+                self._supervisor.run(
+                    [fill(word, values) for word in step], folder, folder / STDOUT, folder / STDERR, left
+                )
+            value = self._table.output.read(folder, folder / STDOUT)
+        except SolveError as error:
+            said = _last_lines(folder / STDERR) or _last_lines(folder / STDOUT)
+            raise type(error)(
+                f"{error}{said}\nIts folder is kept as {self._keep(folder, sample, str(error))}"
+            ) from None
+        except BaseException as error:  # such as the study's own time limit
+            self._keep(folder, sample, f"it was interrupted by {type(error).__name__}.")
+            raise
+        shutil.rmtree(folder, ignore_errors=True)
+        return value
+
+    def _keep(self, folder: Path, sample: dict[str, Any], reason: str) -> str:
+        """Move the folder off the node's own disk. A retry replaces the folder of the first try."""
+        name = hashlib.blake2b(json.dumps(sample).encode(), digest_size=6).hexdigest()
+        kept = self._located.failed / f"level-{sample['level']}-{name}"
+        try:
+            (folder / "hpcmlmc-sample.json").write_text(json.dumps({"reason": reason, "values": sample}, indent=2))
+            kept.parent.mkdir(parents=True, exist_ok=True)
+            shutil.rmtree(kept, ignore_errors=True)
+            shutil.move(folder, kept)
+        except OSError:
+            return f"{folder} on {socket.gethostname()}"
+        return str(kept)
+
+
+def _last_lines(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            file.seek(max(path.stat().st_size - 2000, 0))
+            lines = [line for line in file.read().decode(errors="replace").splitlines() if line.strip()]
+    except OSError:
+        return ""
+    return "".join(f"\n  | {line:.200}" for line in lines[-5:])

@@ -1,0 +1,77 @@
+"""Runs a solver, and sees to it that none of its processes outlives it."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+import uuid
+import weakref
+from contextlib import suppress
+from pathlib import Path
+
+from hpcmlmc._errors import SolveError, Unavailable
+from hpcmlmc._launcher import launcher_variables
+from hpcmlmc.models.command import guard
+
+
+def _dismiss(watcher: "subprocess.Popen[bytes]") -> None:
+    watcher.communicate()
+
+
+class Supervisor:
+    """One for each worker."""
+
+    def __init__(self, environment: dict[str, str]) -> None:
+        self._token = uuid.uuid4().hex
+        # A solver that saw the launcher's variables would take itself for a rank of this job.
+        hidden = {*launcher_variables(), guard.MARK}
+        inherited = {name: value for name, value in os.environ.items() if name not in hidden}
+        self._environment = inherited | environment | {guard.MARK: self._token}
+        self._watcher = subprocess.Popen(
+            [sys.executable, "-I", "-S", guard.__file__, self._token], bufsize=0, env=inherited, start_new_session=True,
+            stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL,
+        )  # fmt: skip
+        weakref.finalize(self, _dismiss, self._watcher)
+
+    def _tell(self, line: str) -> None:
+        assert self._watcher.stdin
+        with suppress(BrokenPipeError):
+            self._watcher.stdin.write(f"{line}\n".encode())
+
+    def run(self, arguments: list[str], folder: Path, stdout: Path, stderr: Path, seconds: float | None) -> None:
+        """Raises unless the command ends with status 0 within `seconds`."""
+        name, expired = Path(arguments[0]).name, threading.Event()
+        with stdout.open("wb") as out, stderr.open("ab") as err:
+            try:
+                # Its own session keeps the signals of a launcher or a terminal away, and makes it one group to end.
+                process = subprocess.Popen(
+                    arguments, cwd=folder, env=self._environment, start_new_session=True,
+                    stdin=subprocess.DEVNULL, stdout=out, stderr=err,
+                )  # fmt: skip
+            except OSError as error:
+                raise Unavailable(f"{arguments[0]} cannot be started: {error.strerror}.") from None
+
+        def expire() -> None:
+            expired.set()
+            guard.end_group(process.pid)
+
+        timer = threading.Timer(seconds or 0.0, expire)
+        try:
+            self._tell(f"{process.pid} {bytes(folder).hex()}")
+            if seconds is not None:
+                timer.start()
+            process.wait()
+        finally:
+            timer.cancel()
+            guard.end_group(process.pid)
+            if process.wait() != 0:
+                guard.end_marked(self._token)
+            self._tell("")
+        if process.returncode == 0:
+            return
+        if expired.is_set():
+            raise SolveError(f"{name} passed its time limit, and was ended.")
+        if process.returncode < 0:
+            raise SolveError(f"{name} was ended by a signal: {signal.strsignal(-process.returncode)}.")
+        raise SolveError(f"{name} ended with status {process.returncode}.")

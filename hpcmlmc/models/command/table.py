@@ -1,0 +1,158 @@
+"""The `[model]` table of an executable."""
+
+import os
+import shutil
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, PrivateAttr, ValidationInfo, model_validator
+
+from hpcmlmc._schema import BadKey, Positive, folder, locate
+from hpcmlmc.models.adapter import ExternalSolver
+from hpcmlmc.models.base import InputModel
+from hpcmlmc.models.command import templates
+from hpcmlmc.models.command.output import Output, is_inside
+from hpcmlmc.models.usercode import file_digest
+from hpcmlmc.sampling.inputs import mean_of
+
+_SCRIPTS = (".py", ".sh", ".bash", ".pl", ".rb", ".jl", ".m", ".r", ".js", ".awk", ".tcl", ".lua")
+_RESERVED = ("level", "python", "study_folder")
+_MAX_TEMPLATE = 2**26
+
+
+def _steps(value: Any) -> Any:
+    if isinstance(value, str):
+        raise ValueError('must be a list of arguments, like ["ccx", "-i", "plate"]. No shell is used to split it.')
+    return [value] if isinstance(value, list) and not any(isinstance(item, list) for item in value) else value
+
+
+def _by_name(value: Any) -> Any:
+    """A file keeps its name in the sample's folder, less a template's usual ending."""
+    paths = [value] if isinstance(value, str) else value
+    if isinstance(paths, list) and all(isinstance(path, str) for path in paths):
+        named = {Path(path.replace("\\", "/")).name.removesuffix(".template"): path for path in paths}
+        if len(named) < len(paths):
+            raise ValueError("has two files of one name. Give a table of names and paths instead.")
+        return named
+    return value
+
+
+Files = Annotated[dict[str, str], BeforeValidator(_by_name)]
+
+
+@dataclass(frozen=True)
+class Located:
+    """What the table names, as found from the study's folder."""
+
+    steps: list[list[str]]
+    decks: dict[str, str]  # each template's text
+    files: dict[str, Path]
+    sources: dict[str, Path]
+    constants: dict[str, str]
+    scratch: Path | None
+    failed: Path
+
+
+class CommandTable(ExternalSolver):
+    """Any executable, run once a solve in a folder of its own."""
+
+    type: Literal["command"] = "command"
+    command: Annotated[list[Annotated[list[str], Field(min_length=1)]], Field(min_length=1), BeforeValidator(_steps)]
+    """The program and its arguments, or a list of such lists to run in turn. Arguments may hold placeholders."""
+    templates: Files = Field(default_factory=dict)
+    """Input decks with placeholders: a list of paths, or a table of paths by the name that each is to have."""
+    files: Files = Field(default_factory=dict)
+    """Files to copy as they are, given in the same way."""
+    output: Output = Field(default_factory=Output)
+    """Where the value is."""
+    environment: dict[str, str] = Field(default_factory=dict)
+    """Environment variables to add."""
+    time_limit: Annotated[Positive, Field(le=1e8)] | None = None
+    """The seconds that a solve may take, after which all its processes are ended and the sample has failed."""
+    scratch: str | None = None
+    """Where samples get their folders. By default, the node's temporary folder."""
+    failed_folder: str = "failed-samples"
+    """Where the folders of failed samples are kept."""
+
+    _located: Located = PrivateAttr()
+
+    @model_validator(mode="after")
+    def _find_files(self, info: ValidationInfo) -> Self:
+        start, sources = folder(info), {}
+        for key in ("templates", "files"):
+            for name, path in getattr(self, key).items():
+                if not is_inside(name):
+                    raise BadKey(key, f"has the name {name!r}, which is not within the sample's folder.")
+                if not (found := locate(start, path)).is_file():
+                    raise BadKey(key, f"names the file {found}, which does not exist.")
+                if key == "templates" and found.stat().st_size > _MAX_TEMPLATE:
+                    raise BadKey(key, f"names {found}, which is above 64 MB. List its fixed parts under files.")
+                sources[path] = found
+        if self.output.file in (*self.templates, *self.files):
+            raise BadKey("output.file", "is also an input file, so a solver that wrote nothing would go unnoticed.")
+        if any("\0" in word for words in (*self.command, *self.environment.items()) for word in words):
+            raise BadKey("command", "has a null character.")
+        self._located = Located(
+            [self._resolve(step, start, sources) for step in self.command],
+            {
+                name: sources[path].read_bytes().decode(errors="surrogateescape")
+                for name, path in self.templates.items()
+            },
+            {name: sources[path] for name, path in self.files.items()},
+            sources,
+            {"python": sys.executable, "study_folder": str(start)},
+            locate(start, os.path.expandvars(self.scratch)) if self.scratch else None,
+            locate(start, self.failed_folder),
+        )
+        self._check_placeholders()
+        return self
+
+    def _resolve(self, step: list[str], start: Path, sources: dict[str, Path]) -> list[str]:
+        """A program, and a script after it, are looked for beside the study. Other paths are the sample's own."""
+        words, own = list(step), (*self.templates, *self.files)
+        for place, word in enumerate(step[:2]):
+            if templates.names(word) or word.removeprefix("./") in own:
+                continue
+            beside = Path(word) if Path(word).is_absolute() else locate(start, word)
+            if (place == 0 or beside.suffix.lower() in _SCRIPTS) and os.path.isfile(beside):  # noqa: PTH113
+                if place == 0 and not os.access(beside, os.X_OK):
+                    raise BadKey("command", f"names {beside}, which is not executable. Name its interpreter first.")
+                words[place] = str(beside)
+                sources |= {word: beside} if beside.is_relative_to(start) else {}
+            elif place == 0 and not shutil.which(word):
+                raise BadKey(
+                    "command", f"names the program {word!r:.80}, which is neither on the PATH nor beside the study."
+                )
+        return words
+
+    def _check_placeholders(self) -> None:
+        if taken := [name for name in (*self.inputs, *self.levels) if name in _RESERVED]:
+            raise BadKey(
+                f"{'inputs' if taken[0] in self.inputs else 'levels'}.{taken[0]}", "has a name that is reserved."
+            )
+        texts = [("command", word) for step in self.command for word in step]
+        texts += [(f"templates.{name}", text) for name, text in self._located.decks.items()]
+        means = {name: mean_of(number) for name, number in self.inputs.items()}
+        for key, text in texts:
+            try:
+                templates.fill(text, self._located.constants | self.settings(self.max_level) | means)
+            except ValueError as error:
+                raise BadKey(key, str(error)) from None
+        used = set().union(*(templates.names(text) for _, text in texts))
+        for name in self.inputs:
+            if name not in used:
+                raise BadKey(f"inputs.{name}", f"never reaches the solver: no template or argument has {{{{{name}}}}}.")
+        if self.max_level > 0 and not used & set(self.settings(0)):
+            raise BadKey(
+                "max_level", "is above 0, but no template or argument has {{level}} or a name from model.levels."
+            )
+
+    def build(self) -> InputModel:
+        from hpcmlmc.models.command.model import Command
+
+        return Command(self, self._located)
+
+    def sources(self) -> dict[str, str]:
+        return {name: file_digest(path) for name, path in self._located.sources.items()}

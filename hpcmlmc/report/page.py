@@ -1,0 +1,153 @@
+"""A run, or several, as one HTML page that needs no other file and runs no script."""
+
+import base64
+import html
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from importlib import resources
+from typing import Any
+
+from hpcmlmc import _format as fmt
+from hpcmlmc._toml import to_toml, toml_value
+from hpcmlmc.report import facts, figures
+from hpcmlmc.runtime.record import Record
+
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+class Markup(str):
+    """HTML. Any other string that goes into a tag is text, and is escaped."""
+
+
+def tag(name: str, *children: str | None, **attributes: str) -> Markup:
+    inner = "".join(child if isinstance(child, Markup) else html.escape(child) for child in children if child)
+    opening = name + "".join(
+        f' {key.strip("_").replace("_", "-")}="{html.escape(value)}"' for key, value in attributes.items()
+    )
+    return Markup(f"<{opening}>" if name in ("img", "meta") else f"<{opening}>{inner}</{name}>")
+
+
+def _facts(lines: Iterable[tuple[str, str]]) -> Markup:
+    return tag("table", *(tag("tr", tag("th", label), tag("td", text)) for label, text in lines), class_="facts")
+
+
+def _table(header: list[str], rows: list[list[str]], kind: str = "numbers") -> Markup:
+    lines = [
+        tag("tr", *(tag(name, cell) for cell in row)) for name, row in (("th", header), *(("td", r) for r in rows))
+    ]
+    return tag("div", tag("table", *lines, class_=kind), class_="scroll")
+
+
+def _figure(drawn: figures.Drawn | None) -> Markup | None:
+    if drawn is None:
+        return None
+    source = "data:image/svg+xml;base64," + base64.b64encode(drawn.image("svg")).decode()
+    return tag("figure", tag("img", src=source, alt=drawn.caption), tag("figcaption", drawn.caption))
+
+
+def _section(title: str, *parts: str | None) -> Markup | None:
+    return tag("section", tag("h2", title), *parts) if any(parts) else None
+
+
+def _sittings(record: Record) -> Markup:
+    rows = [
+        [
+            sitting["started"].replace("T", " ").replace("+00:00", " UTC"),
+            f"{sitting['workers']:,} {sitting['runtime'].replace('mpi', 'MPI')}",
+            fmt.duration(sitting["wall_seconds"]),
+            fmt.duration(sitting["cpu_seconds"]),
+            f"{min(sitting['busy_seconds'] / max(sitting['workers'] * sitting['wall_seconds'], 1e-9), 1):.0%}",
+        ]
+        for sitting in record.sittings
+    ]
+    return _table(["Started", "Workers", "Wall time", "CPU time", "Busy"], rows)
+
+
+def _article(name: str, record: Record) -> Markup:
+    result, drawn = record.result, figures.draw(record)
+    errors = facts.errors(result)
+    sources = [(f"SHA-256 of {source}", digest) for source, digest in record.identity["sources"].items()]
+    how = (
+        "Save this as study.toml, beside any files that it names, and give it to hpcmlmc run. "
+        "With the same libraries and type of machine, any number of ranks gives the same digits."
+    )
+    return tag(
+        "article",
+        tag("p", name, class_="name"),
+        tag("h1", facts.headline(result)),
+        tag("p", ": ".join(errors[0]), class_="interval") if errors else None,
+        tag("p", facts.VERDICTS[result.state].replace("converged", "Converged"), class_=f"state {result.state}"),
+        _facts(facts.costs(result)),
+        _section(
+            "Warnings",
+            tag("ul", *(tag("li", text) for text in result.warnings), class_="warnings")
+            if result.warnings
+            else tag("p", "None."),
+        ),
+        _section("Error budget", _facts(errors[1:]) if errors else None, _figure(drawn.get("error-budget"))),
+        _section("Levels", _table(*facts.levels(result)) if result.levels else None, _figure(drawn.get("levels"))),
+        _section("Convergence history", _figure(drawn.get("history"))),
+        _section("Distribution of the output", _figure(drawn.get("distribution"))),
+        _section("Model", _figure(drawn.get("model"))),
+        _section("Worker use", _sittings(record), _figure(drawn.get("workers"))),
+        _section(
+            "To repeat this run",
+            tag("p", how),
+            tag("pre", to_toml(record.study)),
+            _facts([("Versions", ", ".join(f"{key} {value}" for key, value in record.versions.items())), *sources]),
+        ),
+    )
+
+
+def _keys(data: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for key, value in data.items():
+        if isinstance(value, Mapping):
+            yield from _keys(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", toml_value(value)
+
+
+def _comparison(records: Mapping[str, Record]) -> Markup:
+    rows = [
+        [
+            name,
+            result.quantity,
+            fmt.number(result.estimate, result.rmse),
+            dict(facts.errors(result)).get("95% interval", "unknown"),
+            "yes" if result.converged else "NO",
+            result.method,
+            fmt.duration(result.cpu_seconds),
+        ]
+        for name, result in ((name, record.result) for name, record in records.items())
+    ]
+    studies = [dict(_keys(record.study)) for record in records.values()]
+    keys = dict.fromkeys(key for study in studies for key in study)
+    differing = [
+        [key, *(study.get(key, "-") for study in studies)] for key in keys if len({s.get(key) for s in studies}) > 1
+    ]
+    comparable = len({record.study["quantity"]["type"] for record in records.values()}) == 1
+    known = any(math.isfinite(record.result.estimate) for record in records.values())
+    return tag(
+        "section",
+        tag("h1", f"{len(records)} runs compared"),
+        _table(["Run", "Quantity", "Estimate", "95% interval", "Converged", "Method", "CPU time"], rows, "columns"),
+        _figure(figures.compare(records)) if comparable and known else None,
+        _section(
+            "How their studies differ",
+            _table(["Key", *records], differing, "columns") if differing else tag("p", "They do not."),
+        ),
+    )
+
+
+def page(records: Mapping[str, Record]) -> str:
+    """For runs by name."""
+    head = tag(
+        "head",
+        tag("meta", charset="utf-8"),
+        tag("meta", http_equiv="Content-Security-Policy", content=_POLICY),
+        Markup('<meta name="generator" content="hpcmlmc"><meta name="viewport" content="width=device-width">'),
+        tag("title", f"hpcmlmc: {', '.join(records)}"),
+        tag("style", Markup(resources.files("hpcmlmc.report").joinpath("style.css").read_text(encoding="utf-8"))),
+    )
+    parts = [_comparison(records) if len(records) > 1 else None, *(_article(*item) for item in records.items())]
+    return f"<!doctype html>\n{tag('html', head, tag('body', *parts), lang='en')}\n"

@@ -1,0 +1,30 @@
+"""The libraries that this process finds."""
+
+import shutil
+from pathlib import Path
+
+from threadpoolctl import threadpool_info
+
+from hpcmlmc.fem import petsc
+from hpcmlmc.runtime.process import local_cores
+
+
+def installation() -> dict[str, str]:
+    found = {"MPI": "not found, so runs use this machine's cores", "PETSc": "not found, so built-in models use SciPy"}
+    petsc.prepare()
+    try:
+        from hpcmlmc.runtime import mpi
+
+        launcher = shutil.which("mpirun") or shutil.which("srun") or "not found"
+        found["MPI"] = f"{' '.join(mpi.library().split())}; launcher: {launcher}"
+    except (ImportError, RuntimeError):
+        pass
+    try:
+        from hpcmlmc.fem.slepc_solver import describe
+
+        found["PETSc"] = describe()
+    except ImportError as error:
+        found["PETSc"] += f" ({error})" * (error.name not in ("petsc4py", "slepc4py"))
+    blas = [info for info in threadpool_info() if info["user_api"] == "blas"]
+    names = [f"{info['internal_api']} {info['version']} ({Path(info['filepath']).parent.name})" for info in blas]
+    return found | {"BLAS": "; ".join(names) or "no tuned one was found", "Cores": str(local_cores())}

@@ -1,0 +1,84 @@
+import threading
+import time
+from contextlib import suppress
+
+import pytest
+
+import hpcmlmc
+from hpcmlmc import Study
+from hpcmlmc.study.solving import solve
+from tests.harness import NORMAL, below, numbers, run, study_of
+from tests.servers import listener, umbridge_server
+
+METHOD = {"type": "mlmc", "abs_tol": 0.15, "warmup": 8}
+
+
+@pytest.fixture(scope="module")
+def url():
+    with umbridge_server() as address:
+        yield address
+
+
+def study(url, quantity=None, failures=None, **keys):
+    model = {"type": "umbridge", "url": url, "inputs": {"y": NORMAL, "x": NORMAL}, "output": [0, 1], "max_level": 4}
+    model |= {"seconds_per_solve": 1e-7} | keys
+    return Study(seed=1, model=model, quantity=quantity or {"type": "mean"}, method=METHOD, failures=failures or {})
+
+
+def test_the_real_server_gives_the_bits_of_the_same_function_in_python_even_beside_a_dead_one(url):
+    expected = numbers(run(study_of(lambda level, x, y: x + 4.0**-level * (1 + y / 2), None, METHOD, max_level=4)))
+    assert numbers(run(study(url))) == expected
+    with umbridge_server() as second, listener(listening=False) as (_, dead):
+        assert numbers(hpcmlmc.run(study([dead, url, second + "/"]))) == expected
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"name": "foward"}, "has no model 'foward'. Did you mean forward?"),
+        ({"vectors": [["x"], ["y"]]}, r"input vectors of sizes \[1, 1\]"),
+        ({"output": [0, 2]}, r"has no output \[0, 2\]"),
+    ],
+)
+def test_a_mismatch_with_the_server_ends_the_run_under_any_policy(keys, message, url):
+    with pytest.raises(RuntimeError, match=message):
+        run(study(url, below(0.0), {"policy": "count"}, **keys))
+
+
+def test_an_exception_in_the_servers_model_is_a_failed_sample(url):
+    with pytest.raises(RuntimeError, match="HTTP 500"):
+        run(study(url, config={"breaks_above": 1}))
+    assert run(study(url, failures={"policy": "skip", "max_share": 0.9}, config={"breaks_above": 1})).failed_samples > 0
+
+
+def test_retries_are_bounded_and_a_dead_server_is_no_failure_of_the_structure():
+    with listener(listening=False) as (_, dead), pytest.raises(RuntimeError, match="in 3 tries .*Connection refused"):
+        run(study(dead, below(0.0), {"policy": "count"}, retries=2))
+
+
+def test_a_slow_solve_times_out():
+    with umbridge_server() as url:
+        solve(study(url))
+        with pytest.raises(RuntimeError, match="in 1 tries .*no answer within 1 s"):
+            solve(study(url, config={"pause": 600}, timeout=1.0, retries=0))
+
+
+def test_a_server_that_trickles_times_out():
+    def trickle(bound):
+        with bound.accept()[0] as link, suppress(OSError):
+            link.sendall(b"HTTP/1.1 200 OK\r\nContent-Length: 2000\r\n\r\n")
+            for _ in range(2000):
+                link.sendall(b" ")
+                time.sleep(0.05)
+
+    with listener() as (bound, url):
+        (thread := threading.Thread(target=trickle, args=(bound,))).start()
+        with pytest.raises(RuntimeError, match="no answer within 0.3 s"):
+            solve(study(url, timeout=0.3, retries=0))
+        thread.join()
+
+
+@pytest.mark.parametrize("address", ["localhost:4242", "ftp://localhost", "http://localhost:port", []])
+def test_a_bad_address_is_bad_input(address):
+    with pytest.raises(ValueError, match="model.url"):
+        study(address)

@@ -1,0 +1,32 @@
+"""The real `umbridge` server, on the listening socket whose descriptor is its argument."""
+
+import socket
+import sys
+import time
+
+import umbridge
+from aiohttp import web
+
+
+class Forward(umbridge.Model):
+    def get_input_sizes(self, config):
+        return [2]
+
+    def get_output_sizes(self, config):
+        return [2]
+
+    def supports_evaluate(self):
+        return True
+
+    def __call__(self, parameters, config):
+        y, x = parameters[0]
+        time.sleep(config.get("pause", 0))
+        if x > config.get("breaks_above", 99):
+            raise ArithmeticError("diverged")
+        return [[0.0, x + 4.0 ** -config["level"] * (1 + y / 2)]]
+
+
+# serve_models has no way to choose an interface, and would listen on all of them.
+run_app = web.run_app
+web.run_app = lambda app, port: run_app(app, sock=socket.socket(fileno=int(sys.argv[1])), print=None)
+umbridge.serve_models([Forward("forward")])
