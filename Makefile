@@ -12,7 +12,7 @@ MPIRUN ?= mpirun
 MPI_SETTINGS = OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 OMPI_MCA_rmaps_base_oversubscribe=1 \
 	PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
 
-.PHONY: run env test lint validate bench test-pip test-slurm test-current test-docker
+.PHONY: run env test lint validate bench paper test-pip test-slurm test-current test-docker
 
 run: env
 	$(MPI_SETTINGS) $(MPIRUN) -n $(RANKS) $(BIN)/hpcmlmc run $(STUDY) $(ARGS)
@@ -41,6 +41,9 @@ validate: env
 bench: env
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[bench]'
 	$(BIN)/python -m benchmarks $(ARGS)
+
+paper: env
+	$(BIN)/python -m benchmarks.paper
 
 test-pip: env
 	scripts/test-pip.sh $(BIN)/python

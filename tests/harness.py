@@ -1,6 +1,7 @@
 """Ways to run hpcmlmc from a test: in this process, or as a user would."""
 
 import json
+import os
 import subprocess
 import sys
 import textwrap
@@ -69,6 +70,7 @@ def command(*args, ranks=None):
 def started(*args, cwd, ranks=None, **options):
     """A running command. Whatever is left of it at the end is killed."""
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "stdin": subprocess.DEVNULL, "text": True}
+    options = {"env": os.environ} | options  # and not the variables that MPI_Init in this process has added behind it
     with subprocess.Popen(command(*args, ranks=ranks), cwd=cwd, **pipes, **options) as process:
         try:
             yield process

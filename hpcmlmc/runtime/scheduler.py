@@ -15,7 +15,7 @@ from hpcmlmc.runtime.sampler import Sampler, Waiting
 from hpcmlmc.runtime.usage import Usage
 from hpcmlmc.runtime.worker import Parcel, Reply, Setting, Task
 
-_LONGEST_TASK = 0.5  # seconds up to which blocks are grouped
+_SHORTEST_TASK, _LONGEST_TASK = 0.01, 0.5  # seconds up to which blocks are grouped
 _TASKS_A_SECOND = 2000  # that the controller is asked to handle at most
 _TICK = 0.1
 
@@ -136,7 +136,7 @@ class Scheduler:
             return heapq.heappop(self._single)[2:]
         stream = next(stream for stream in self._round if stream.gaps)
         left = sum(other.unsent * (other.pace or other.seconds) for other in self._round)
-        shortest = max(self._pool.slots / _TASKS_A_SECOND, 0.01)
+        shortest = max(self._pool.slots / _TASKS_A_SECOND, _SHORTEST_TASK)
         seconds = max(min(left / (3 * self._pool.workers), _LONGEST_TASK), shortest)
         start, end = stream.gaps.popleft()
         count = (

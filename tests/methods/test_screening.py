@@ -1,9 +1,17 @@
+import itertools
+
 import numpy as np
 import pytest
 
 from hpcmlmc import Study
 from hpcmlmc._errors import RunError
+from hpcmlmc.methods.draws import Draws
+from hpcmlmc.methods.ladder import FINE, Ladder, Selection
+from hpcmlmc.methods.quantities import Probability
+from hpcmlmc.methods.screening import Screens
+from hpcmlmc.runtime.failures import Failures, GuardedModel
 from hpcmlmc.runtime.loading import read_record
+from hpcmlmc.runtime.summary import SOLVES
 from tests import known
 from tests.harness import CONFIGS, below, run
 
@@ -94,3 +102,24 @@ def test_a_panel_that_cannot_be_screened_says_why_and_is_solved_in_full():
     result = run(small_panel(**{"model.load": load, "method": {"type": "mc", "level": 0, "abs_tol": 0.1}}))
     assert "the ratio of its loads varies" in result.warnings[0]
     assert result.levels[0].solves == result.levels[0].samples
+
+
+@pytest.mark.validate
+def test_screened_and_full_decisions_are_identical_on_100_000_samples_of_the_papers_panel():
+    model, quantity, size = Study.from_file(CONFIGS / "panel-rare.toml")._model, Probability(below=268_000.0), 100_000
+    screens = Screens({level: model.build_screen(level) for level in range(3)})
+    screened, full = (
+        Ladder(Draws(1), "level", 2, 0, None, data, Selection(4.0, 1.0, ()), quantity=quantity)
+        for data in (screens, None)
+    )
+    solves = [GuardedModel(model, Failures(), np.nan, 2, set()) for _ in range(2)]
+    edges = [0, *(2**power for power in range(4, 17)), size]
+    verdicts = [
+        np.hstack([ladder.run(solve, *block).values[: ladder.summarised] for block in itertools.pairwise(edges)])
+        for ladder, solve in zip((screened, full), solves, strict=True)
+    ]
+    print(f"{verdicts[1][FINE].sum():.0f} failures; solves {solves[0].work[SOLVES]} against {solves[1].work[SOLVES]}")
+    assert verdicts[0].shape[1] == size
+    assert np.array_equal(*verdicts)
+    assert verdicts[1][FINE].sum() == pytest.approx(0.008075 * size, abs=4 * (0.008075 * size) ** 0.5)
+    assert solves[0].work[SOLVES].sum() < size / 100

@@ -1,5 +1,6 @@
 import math
 import multiprocessing
+import os
 import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor
@@ -68,7 +69,9 @@ def test_a_users_class_from_a_file_and_from_a_script_without_a_main_guard(tmp_pa
     call = f"hpcmlmc.run(hpcmlmc.Study(model=Series(6), quantity={{'type': 'mean'}}, method={METHOD}), 'run.h5')"
     (tmp_path / "script.py").write_text(f"{SERIES}\nimport hpcmlmc\nprint({call}.estimate)")
     for _ in range(2):  # the second resumes, so the object is recognised in another process
-        done = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True, timeout=120)
+        done = subprocess.run(
+            [sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True, timeout=120, env=os.environ
+        )
         assert (done.stdout, done.stderr) == (f"{result.estimate}\n", "")
 
 

@@ -1,6 +1,7 @@
 """Real launches of mpirun. They fail, and do not skip, where MPI or SLEPc is missing."""
 
 import json
+import os
 import subprocess
 import sys
 
@@ -17,7 +18,7 @@ def test_the_python_interface_on_every_rank(ranks):
     pytest_mpi = [sys.executable, "-m", "pytest", "-q", "--with-mpi", "-m", "mpi", "-p", "no:cacheprovider"]
     done = subprocess.run(
         ["mpirun", "-n", str(ranks), *pytest_mpi, "tests/runtime/on_ranks.py"],
-        cwd=ROOT, capture_output=True, text=True, timeout=400, stdin=subprocess.DEVNULL,
+        cwd=ROOT, capture_output=True, text=True, timeout=400, stdin=subprocess.DEVNULL, env=os.environ,
     )  # fmt: skip
     assert done.returncode == 0, done.stdout + done.stderr
     assert done.stdout.count("5 passed") == ranks
@@ -56,7 +57,7 @@ def test_a_bad_study_gives_one_message_and_status_2_on_every_rank(tmp_path):
     args = command("run", CONFIGS / "panel.toml", "--set", "model.ply.E_1=3")
     done = subprocess.run(
         ["mpirun", "-n", "3", "sh", "-c", script, "sh", *args],
-        cwd=tmp_path, capture_output=True, text=True, timeout=120, stdin=subprocess.DEVNULL,
+        cwd=tmp_path, capture_output=True, text=True, timeout=120, stdin=subprocess.DEVNULL, env=os.environ,
     )  # fmt: skip
     assert done.stdout.split("\n")[:-1] == ["status 2"] * 3
     assert done.stderr.strip() == f"{CONFIGS}/panel.toml: model.ply.E_1 is not a known key. Did you mean E1?"

@@ -1,0 +1,33 @@
+"""`make bench`, or `make bench ARGS="solver adapters"`. Each figure is printed beside its target."""
+
+import os
+import sys
+
+from hpcmlmc.runtime.process import thread_settings
+
+os.environ.update(thread_settings())  # before NumPy loads
+
+from benchmarks import adapters, panel, peers, rare, scale
+from benchmarks.measuring import missed
+
+BENCHMARKS = {
+    "solver": panel.solver,
+    "memory": panel.memory,
+    "throughput": panel.throughput,
+    "ranks": scale.real_ranks,
+    "simulated": scale.simulated_ranks,
+    "controller": scale.controller,
+    "adapters": adapters.overheads,
+    "start": adapters.start,
+    "qmcpy": peers.qmcpy,
+    "plan": rare.plan,
+    "importance": rare.importance,
+    "rare": rare.screening,
+}
+
+if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
+    sys.exit(f"There is no benchmark {unknown.pop()}. Choose from: {', '.join(BENCHMARKS)}.")
+for name in sys.argv[1:] or BENCHMARKS:
+    print(f"\n{name}: {BENCHMARKS[name].__doc__}", flush=True)
+    BENCHMARKS[name]()
+sys.exit(f"\nMissed: {'; '.join(missed)}" if missed else 0)

@@ -1,0 +1,175 @@
+"""`make paper`: writes docs/paper.md and its figure, after Tables 2 and 3 and Figure 7 of Dodwell et al. (2021)."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import hpcmlmc
+from benchmarks import measuring
+from benchmarks.panel import costs
+from hpcmlmc._format import duration
+from tests.harness import CONFIGS, ROOT
+
+METHODS = {"mlmc-sr": "MLMC-SR", "mlmc": "MLMC", "mc": "MC"}
+TECHNIQUES = {
+    "MLMC-SR with screening": "type='mlmc-sr'",
+    "and extrapolation": "type='mlmc-sr', extrapolate=true",
+    "and importance sampling": "type='importance', extrapolate=true",
+    "and Sobol points": "type='importance', extrapolate=true, sampling='sobol'",
+}
+
+PAGE = """# Beside the paper
+
+Tables 2 and 3 and Figure 7 of Dodwell et al. (2021), on the panel of `configs/panel.toml`. `make paper` writes this
+page, in about six minutes on the machine of [performance.md](performance.md).
+
+The runs of the first three sections are screened, which gives the samples and the estimate of full solves. Their costs
+are what full solves would take: the solves that were made or screened, times the measured cost of a SLEPc solve
+({solve_costs} on levels 0 to 3). MC runs on the finest level that MLMC-SR chose, with the same sampling error.
+
+## Table 2: P(load < 272.47 kN)
+
+{table_2}
+
+The paper has MLMC-SR 4.8 and 19 times cheaper than MLMC and MC at 15%, and 7.4 and 90 times at 3.6%. It needed levels 4
+and 5 for that. The MITC4 element needs two or three levels fewer, and with fewer levels there is less to save.
+
+## Table 3: P(load < 268 kN)
+
+{table_3}
+
+The paper's savings are 69 at 4.3% and 124 at 1.4%. Its row for 0.2% is in [performance.md](performance.md#rare-events).
+
+## Figure 7
+
+![Corrections, their variance, the cost of a sample, and cost against tolerance](paper.png)
+
+The corrections and their variance fall as 1/unknowns, as in the paper. A sample of MLMC-SR costs far less than one of
+MLMC on the fine levels, and its whole cost stays near the inverse square of the tolerance.
+
+## What each technique adds
+
+P(load < 268 kN) to 1%. Each row adds to the one above, and is a whole command from a cold start. At this tolerance,
+building the bases is most of the last two rows' time, so their samples show the gain better.
+
+{techniques}
+
+## What is not reproduced
+
+| | The paper | Here |
+|---|---|---|
+| Pristine load | 278.59 kN | 278.996 kN, which is Navier's closed form |
+| P(load < 268 kN) | 0.00645 | 0.0083. A shift of 0.2% in the load would account for the difference |
+| Supports | Eq. 43 holds w alone | Hard supports. As printed, the load would converge to about 262 kN |
+"""
+
+
+def markdown(header, rows):
+    return "\n".join(f"| {' | '.join(map(str, row))} |" for row in (header, ["---"] * len(header), *rows))
+
+
+def full_solves(result):
+    return [row.solves + row.screened for row in result.levels]
+
+
+def full_cost(result):
+    return sum((row.solves + row.screened) * costs()["ours"][row.level] for row in result.levels)
+
+
+def compare(out, threshold, tolerance, methods):
+    """Results by method. They share a run file, and so its bases and samples."""
+    found = {}
+    for name in methods:
+        method = {"type": name, "rel_tol": tolerance}
+        if name == "mc":
+            method = {"type": name, "level": found["mlmc-sr"].levels[-1].level, "abs_tol": found["mlmc-sr"].std_error}
+        keys = {"quantity.below": threshold, "method": method, "model.max_level": 3}
+        found[name] = hpcmlmc.run(hpcmlmc.Study.from_file(CONFIGS / "panel.toml", keys), out)
+        assert found[name].converged
+    return found
+
+
+def table(runs, what, counts):
+    rows = []
+    for tolerance, results in runs.items():
+        for name, result in results.items():
+            by_level = dict(zip((row.level for row in result.levels), counts(result), strict=True))
+            cells = [f"{by_level[level]:,}" if by_level.get(level) else "" for level in range(4)]
+            ratio = f"{full_cost(result) / full_cost(results['mlmc-sr']):.1f}"
+            rows.append(
+                [
+                    f"{100 * tolerance:g}%",
+                    METHODS[name],
+                    f"{result.estimate:.3g}",
+                    *cells,
+                    duration(full_cost(result)),
+                    ratio,
+                ]
+            )
+    return markdown(["Tolerance", "Method", "Estimate", f"{what} on level 0", 1, 2, 3, "CPU", "Over MLMC-SR"], rows)
+
+
+def figure_7(runs, path):
+    figure = Figure(figsize=(9, 6.5), layout="constrained")
+    (means, variances), (samples, totals) = figure.subplots(2, 2)
+    finest, solve = runs[min(runs)]["mlmc-sr"], np.array(costs()["ours"][:4])
+    dofs, corrections = np.array([3007, 12159, 48895, 196095]), np.array([row.mean for row in finest.levels])
+    p = np.cumsum(corrections)
+    for axes, title, q, y in (
+        (means, "Mean", p, corrections),
+        (variances, "Variance", p * (1 - p), [r.variance for r in finest.levels]),
+    ):
+        axes.loglog(dofs, q, "o-", label="Q")
+        axes.loglog(dofs[1:], y[1:], "s-", label="Y")
+        axes.loglog(dofs[1:], 0.6 * y[1] * dofs[1] / dofs[1:], "k:", label="slope −1")
+        axes.set(title=title, xlabel="Unknowns")
+    reach = np.array([1, *(np.array(full_solves(finest)[1:]) / full_solves(finest)[1])])
+    samples.loglog(dofs, np.cumsum(reach * solve), "o-", label="MLMC-SR")
+    samples.loglog(dofs, solve + np.append(0, solve[:-1]), "s-", label="MLMC")
+    samples.set(title="CPU seconds a sample", xlabel="Unknowns")
+    for marker, (name, label) in zip("os^", METHODS.items(), strict=True):
+        cost = [full_cost(results[name]) for results in runs.values()]
+        slope = np.polyfit(np.log(list(runs)), np.log(cost), 1)[0]
+        totals.loglog(list(runs), cost, f"{marker}-", label=f"{label}, slope {slope:.1f}")
+    totals.set(title="CPU seconds a run", xlabel="Relative tolerance")
+    for axes in figure.axes:
+        axes.legend()
+        axes.grid(alpha=0.3)
+    figure.savefig(path, dpi=100)
+
+
+def techniques():
+    rows = []
+    for label, keys in TECHNIQUES.items():
+        run = measuring.hpcmlmc("run", CONFIGS / "panel-rare.toml", settings=[f"method={{{keys}, rel_tol=0.01}}"])
+        levels = run.output["levels"]
+        samples = f"{levels[0]['solves'] + levels[0]['screened']:,}"
+        shared = [f"{run.output['estimate']:.5f}", len(levels) - 1, samples]
+        if not rows:
+            counts = [row["solves"] + row["screened"] for row in levels]
+            cost = duration(float(np.dot(counts, costs()["ours"][: len(counts)])))
+            rows.append(["MLMC-SR with full solves", *shared, f"{sum(counts):,}", f"{cost} (counted, not run)"])
+        rows.append([label, *shared, f"{sum(row['solves'] for row in levels):,}", duration(run.cpu)])
+    return markdown(["Method", "Estimate", "Finest level", "Samples", "Full solves", "CPU"], rows)
+
+
+def main():
+    with tempfile.TemporaryDirectory() as folder:
+        common = {
+            tol: compare(Path(folder, "common.h5"), 272_470.0, tol, METHODS) for tol in (0.15, 0.07, 0.036, 0.014)
+        }
+        rare = {tol: compare(Path(folder, "rare.h5"), 268_000.0, tol, ("mlmc-sr", "mc")) for tol in (0.043, 0.014)}
+    figure_7(common, ROOT / "docs" / "paper.png")
+    page = PAGE.format(
+        solve_costs=", ".join(map(duration, costs()["ours"][:4])),
+        table_2=table(common, "Samples", lambda result: [row.samples for row in result.levels]),
+        table_3=table(rare, "Solves", full_solves),
+        techniques=techniques(),
+    )
+    (ROOT / "docs" / "paper.md").write_text(page)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,124 @@
+"""Many workers, and many samples."""
+
+import tempfile
+import time
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+from scipy.special import ndtri
+
+import hpcmlmc
+from benchmarks.measuring import figure, in_new_process
+from benchmarks.simulation import simulate
+from hpcmlmc._launcher import is_first_rank
+from hpcmlmc.runtime import scheduler
+from hpcmlmc.runtime.loading import read_record
+from hpcmlmc.runtime.process import peak_memory
+from tests.harness import below, study_of
+
+
+@dataclass
+class StandIn:
+    """As cheap as a normal, with the panel's costs, and with about the share of fine solves of the paper's Table 3."""
+
+    costs: list
+    sleeps: bool
+    max_level, error_ratio = 4, 4.0
+
+    def dimension(self, level):
+        return 1
+
+    def cost(self, level):
+        return self.costs[level]
+
+    def evaluate(self, level, normals):
+        if self.sleeps:
+            time.sleep(len(normals) * self.costs[level])
+        return normals[:, 0] + 0.13 * 4.0**-level
+
+
+def _study(model, probability, tolerance):
+    return hpcmlmc.Study(
+        model=model, quantity=below(float(ndtri(probability))), method={"type": "mlmc-sr", "rel_tol": tolerance}
+    )
+
+
+def measure_ranks(costs):
+    hpcmlmc.run(_study(StandIn([1e-3] * 5, True), 0.07224, 0.04))  # two cores take long to start 65 interpreters
+    result = hpcmlmc.run(_study(StandIn(costs, True), 0.07224, 0.006), "ranks.h5")
+    if not is_first_rank():
+        return None
+    (sitting,) = read_record("ranks.h5").sittings
+    asleep = sum(row.solves * costs[row.level] for row in result.levels)
+    return {
+        "busy": asleep / (64 * result.wall_seconds),
+        "wall": result.wall_seconds,
+        "tasks": sitting["tasks"],
+        "rounds": sitting["rounds"],
+    }
+
+
+def measure_messages():
+    """The controller's time a task, when tasks are empty and it is never idle."""
+    keys = {"seconds_per_solve": 1.0}  # which makes each sample a block
+    study = study_of(
+        lambda level, x, y: x, method={"type": "mc", "abs_tol": 1e-9, "warmup": 8192, "max_samples": 8192}, **keys
+    )
+    scheduler._SHORTEST_TASK = scheduler._LONGEST_TASK = 0.0
+    scheduler._TASKS_A_SECOND = 1e12
+    hpcmlmc.run(study_of(lambda level, x, y: x))
+    began = time.process_time()
+    hpcmlmc.run(study, "messages.h5")
+    spent = time.process_time() - began
+    return {"seconds": spent / read_record("messages.h5").sittings[0]["tasks"]} if is_first_rank() else None
+
+
+def real_ranks():
+    """64 real MPI workers on a model that sleeps for the panel's measured costs"""
+    from benchmarks.panel import costs
+
+    found = in_new_process(measure_ranks, costs()["ours"], ranks=65)
+    label = f"share of {found['wall']:.0f} s spent in solves ({found['tasks']:,} tasks, {found['rounds']} barriers)"
+    figure(label, 100 * found["busy"], "%", at_least=90)
+
+
+@cache
+def message_seconds():
+    return in_new_process(measure_messages, ranks=5)["seconds"]
+
+
+def simulated_ranks():
+    """SIMULATED workers on the workload of the paper's Table 3, at the panel's measured costs"""
+    from benchmarks.panel import costs
+
+    figure("measured cost of a task to the controller", 1e3 * message_seconds(), " ms")
+    for workers, target in ((1024, 90), (16_384, None)):
+        outcome = simulate(_study(StandIn(costs()["ours"], False), 0.00645, 0.002), workers, message_seconds())
+        solves = ", ".join(f"{row.solves:.3g}" for row in outcome.result.levels)
+        label = f"{workers:,} simulated workers ({outcome.result.wall_seconds:,.0f} s, {outcome.rounds} barriers, solves {solves}), busy"
+        figure(label, 100 * outcome.busy, "%", at_least=target)
+
+
+def measure_controller(samples):
+    method = {"type": "mc", "abs_tol": 1e-9, "max_samples": samples}
+    with tempfile.TemporaryDirectory() as folder:
+        result = hpcmlmc.run(study_of(lambda level, x, y: x - y, below(-3.0), method), path := Path(folder, "run.h5"))
+        memory, (sitting,) = peak_memory(), read_record(path).sittings
+        return {
+            "memory": memory,
+            "size": path.stat().st_size,
+            "rate": result.levels[0].samples / result.cpu_seconds,
+            "checkpoints": sitting["checkpoint_seconds"] / result.wall_seconds,
+        }
+
+
+def controller():
+    """a vectorised Python function of two inputs, through the whole runtime"""
+    found = {power: in_new_process(measure_controller, 10**power) for power in (7, 8, 9)}
+    for power in (8, 9):
+        label = f"controller's memory at 1e{power} samples ({found[power]['memory'] / 1e6:.0f} MB) over that at 1e{power - 1}"
+        figure(label, found[power]["memory"] / found[power - 1]["memory"], at_most=1.2)
+    figure("run file at 1e9 samples", found[9]["size"] / 1e6, " MB")
+    figure("checkpoints' share of its wall time", 100 * found[9]["checkpoints"], "%", at_most=1)
+    figure("samples a CPU second", found[9]["rate"] / 1e6, " million", at_least=5)
