@@ -52,5 +52,6 @@ def hpcmlmc(*args, settings=(), ranks=None):
 
 def in_new_process(function, *args, ranks=None):
     """What a function of a benchmark returns when it has a process, or MPI ranks, to itself."""
-    code = f"from {function.__module__} import {function.__name__} as f; r = f(*{args!r}); r and print(__import__('json').dumps(r))"
+    code = f"import json; from {function.__module__} import {function.__name__} as f"
+    code += f"\nif found := f(*{args!r}): print(json.dumps(found))"
     return measure([*(["mpirun", "-n", str(ranks)] if ranks else []), sys.executable, "-c", code]).output

@@ -31,7 +31,7 @@ def _theirs(seed):
         def __init__(self, sampler, level=0):
             self.sampler, self.true_measure, self.level, self.multilevel = sampler, qp.Gaussian(sampler), level, True
             self.cost = 4 * 2**level * (1.5 if level else 1)
-            super().__init__(dimension_indv=(2,), dimension_comb=(), parallel=False)
+            super().__init__(dimension_indv=(), dimension_comb=(), parallel=False)
 
         def g(self, t, **_):
             x = t[..., 0]

@@ -13,7 +13,7 @@ TABLE_3 = [1.63e8 + 1.19e8, 1.18e8, 2.19e5, 5.61e4, 8348]
 """Solves by level in the last row of Table 3 of Dodwell et al. (2021)."""
 
 REFERENCE, REFERENCE_ERROR = 0.008265, 0.0015 * 0.008265
-ONE_IN_A_BILLION = 203_000.0  # N
+ONE_IN_A_BILLION = 240_000.0  # N
 
 
 @cache
@@ -38,9 +38,7 @@ def _against_the_paper(name, target):
     print(f"  baseline: {baseline:.3g} core-seconds (an EXTRAPOLATION: Table 3's solves times the cost of eigsh here)")
     print(f"  {name}: {result['estimate']:.6f} ± {result['rmse']:.6f} in {run.wall:.0f} s, and {run.cpu:.0f} s of CPU")
     for row in result["levels"]:
-        print(
-            f"    level {row['level']}: {row['samples']:,} samples, {row['solves']:,} solves, {row['screened']:,} screened"
-        )
+        print("    level {level}: {samples:,} samples, {solves:,} solves, {screened:,} screened".format(**row))
     figure("error over tolerance", result["rmse"] / result["tolerance"], at_most=1)
     figure("cheaper than the baseline", baseline / run.cpu, " times", at_least=target)
     distance = abs(result["estimate"] - REFERENCE) / math.hypot(result["rmse"], REFERENCE_ERROR)

@@ -96,7 +96,8 @@ def simulated_ranks():
     for workers, target in ((1024, 90), (16_384, None)):
         outcome = simulate(_study(StandIn(costs()["ours"], False), 0.00645, 0.002), workers, message_seconds())
         solves = ", ".join(f"{row.solves:.3g}" for row in outcome.result.levels)
-        label = f"{workers:,} simulated workers ({outcome.result.wall_seconds:,.0f} s, {outcome.rounds} barriers, solves {solves}), busy"
+        print(f"  {outcome.result.wall_seconds:,.0f} simulated seconds, {outcome.rounds} barriers, solves {solves}")
+        label = f"{workers:,} simulated workers are busy"
         figure(label, 100 * outcome.busy, "%", at_least=target)
 
 
@@ -117,7 +118,7 @@ def controller():
     """a vectorised Python function of two inputs, through the whole runtime"""
     found = {power: in_new_process(measure_controller, 10**power) for power in (7, 8, 9)}
     for power in (8, 9):
-        label = f"controller's memory at 1e{power} samples ({found[power]['memory'] / 1e6:.0f} MB) over that at 1e{power - 1}"
+        label = f"memory at 1e{power} samples ({found[power]['memory'] / 1e6:.0f} MB) over 1e{power - 1}"
         figure(label, found[power]["memory"] / found[power - 1]["memory"], at_most=1.2)
     figure("run file at 1e9 samples", found[9]["size"] / 1e6, " MB")
     figure("checkpoints' share of its wall time", 100 * found[9]["checkpoints"], "%", at_most=1)

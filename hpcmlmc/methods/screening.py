@@ -13,6 +13,7 @@ from hpcmlmc.methods.draws import Drawn, Draws
 from hpcmlmc.models.protocol import Model, Screening
 from hpcmlmc.runtime.failures import SampleFailed
 from hpcmlmc.runtime.sampler import Rows, Runner, Sampler, Solve
+from hpcmlmc.runtime.summary import Summary
 
 SCREEN_SECONDS = 1e-6
 """The declared cost of a pair of bounds."""
@@ -95,6 +96,9 @@ class Build(Sampler):
     def cost(self, model: Model) -> float:
         dofs = getattr(model, "dofs", lambda _: None)(self.level)
         return 1.2e-4 * dofs if dofs else 50 * model.cost(self.level)
+
+    def spent(self, model: Model, summary: Summary) -> float:
+        return self.cost(model)
 
     def memory(self, model: Model) -> float:
         needs = getattr(model, "screen_memory", None)

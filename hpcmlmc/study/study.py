@@ -48,7 +48,7 @@ def _dump(table: Table) -> dict[str, Any]:
 
 
 class Tables(Table):
-    """The tables of a study file."""
+    """A study file has this key, and the tables below."""
 
     seed: Annotated[Count, Field(ge=0, lt=2**63)] = 0
     """Decides every random number."""

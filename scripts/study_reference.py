@@ -1,0 +1,99 @@
+"""Print docs/study-reference.md from the schema: `python scripts/study_reference.py > docs/study-reference.md`."""
+
+import ast
+import inspect
+import itertools
+import textwrap
+import typing
+
+from hpcmlmc._schema import Table
+from hpcmlmc._toml import toml_value
+from hpcmlmc.runtime.failures import Failures
+from hpcmlmc.sampling.distributions import DISTRIBUTIONS
+from hpcmlmc.sampling.inputs import Physical
+from hpcmlmc.study import catalogue
+from hpcmlmc.study.study import Tables
+
+INTRODUCTION = """# Study file reference
+
+Generated from the schema by `scripts/study_reference.py`. [study-files.md](study-files.md) explains units, paths and
+limits. A key marked † may be a distribution, and its bare number is in the unit shown."""
+
+
+def descriptions(table):
+    """The string after each key's declaration."""
+    found = {}
+    for owner in reversed(table.__mro__):
+        if issubclass(owner, Table):
+            for key, text in itertools.pairwise(ast.parse(textwrap.dedent(inspect.getsource(owner))).body[0].body):
+                if isinstance(key, ast.AnnAssign) and isinstance(text, ast.Expr):
+                    found[key.target.id] = " ".join(text.value.value.split())
+    return found
+
+
+def parts(annotation):
+    yield annotation
+    for inner in typing.get_args(annotation):
+        yield from parts(inner)
+
+
+def declared(table, name):
+    return next(owner for owner in table.__mro__ if name in inspect.get_annotations(owner))
+
+
+def rows(table, names, prefix=""):
+    texts = descriptions(table)
+    for name in names:
+        field = table.model_fields[name]
+        everything = [*parts(field.annotation), *field.metadata]
+        physical = next((item.func for item in everything if isinstance(getattr(item, "func", None), Physical)), None)
+        default = None if field.is_required() else field.get_default(call_default_factory=True)
+        shown = f"`{toml_value(default)}`" if default not in (None, {}, []) and not isinstance(default, Table) else ""
+        key = f"`{prefix}{name}`" + (f" † {physical.unit or ''}".rstrip() if physical else "")
+        yield f"| {key} | {'required' if field.is_required() else shown} | {texts[name].replace('|', '&#124;')} |"
+        if isinstance(field.annotation, type) and issubclass(field.annotation, Table):
+            yield from rows(field.annotation, field.annotation.model_fields, f"{prefix}{name}.")
+
+
+def section(title, table, names):
+    about = " ".join((table.__doc__ or "").split())
+    listed = ["| Key | Default | Meaning |", "|---|---|---|", *rows(table, names)]
+    return "\n\n".join(filter(None, [title, about, "\n".join(listed) if names else ""]))
+
+
+def sections(tables, tag):
+    for table in tables:
+        name = table.model_fields[tag].default
+        yield section(f'### `{tag} = "{name}"`', table, [key for key in table.model_fields if key != tag])
+
+
+def methods():
+    """The keys that methods share are listed once."""
+    own = {m: [key for key in m.model_fields if key != "type" and declared(m, key) is m] for m in catalogue.METHODS}
+    bases = dict.fromkeys(declared(m, key) for m in own for key in m.model_fields if key not in ("type", *own[m]))
+    for base in bases:
+        users = ", ".join(f"`{m.model_fields['type'].default}`" for m in own if issubclass(m, base))
+        yield section(f"### Keys of {users}", base, [key for key in base.model_fields if declared(base, key) is base])
+    for method, keys in own.items():
+        yield section(f'### `type = "{method.model_fields["type"].default}"`', method, keys)
+
+
+def reference():
+    pieces = [
+        INTRODUCTION,
+        section("## The top level", Tables, ["seed"]),
+        "## `[model]`",
+        *sections(catalogue.MODELS, "type"),
+        "## `[quantity]`",
+        *sections(catalogue.QUANTITIES, "type"),
+        "## `[method]`",
+        *methods(),
+        section("## `[failures]`", Failures, list(Failures.model_fields)),
+        "## Distributions",
+        *sections(DISTRIBUTIONS, "dist"),
+    ]
+    return "\n\n".join(pieces)
+
+
+if __name__ == "__main__":
+    print(reference())
