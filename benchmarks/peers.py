@@ -28,10 +28,11 @@ def _theirs(seed):
     import qmcpy as qp
 
     class Decay(qp.integrand.AbstractIntegrand):
-        def __init__(self, sampler, level=0):
-            self.sampler, self.true_measure, self.level, self.multilevel = sampler, qp.Gaussian(sampler), level, True
-            self.cost = 4 * 2**level * (1.5 if level else 1)
-            super().__init__(dimension_indv=(), dimension_comb=(), parallel=False)
+        def __init__(self, sampler, level=None):
+            self.sampler, self.true_measure, self.level, self.multilevel = sampler, qp.Gaussian(sampler), level, level is not None
+            self.cost = 6 * 2**level if level else 4
+            shape = (2,) if self.multilevel else ()
+            super().__init__(dimension_indv=shape, dimension_comb=shape, parallel=False)
 
         def g(self, t, **_):
             x = t[..., 0]
