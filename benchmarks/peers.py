@@ -29,7 +29,12 @@ def _theirs(seed):
 
     class Decay(qp.integrand.AbstractIntegrand):
         def __init__(self, sampler, level=None):
-            self.sampler, self.true_measure, self.level, self.multilevel = sampler, qp.Gaussian(sampler), level, level is not None
+            self.sampler, self.true_measure, self.level, self.multilevel = (
+                sampler,
+                qp.Gaussian(sampler),
+                level,
+                level is not None,
+            )
             self.cost = 6 * 2**level if level else 4
             shape = (2,) if self.multilevel else ()
             super().__init__(dimension_indv=shape, dimension_comb=shape, parallel=False)

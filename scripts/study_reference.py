@@ -10,7 +10,7 @@ from hpcmlmc._schema import Table
 from hpcmlmc._toml import toml_value
 from hpcmlmc.runtime.failures import Failures
 from hpcmlmc.sampling.distributions import DISTRIBUTIONS
-from hpcmlmc.sampling.inputs import Physical
+from hpcmlmc.sampling.numbers import Physical
 from hpcmlmc.study import catalogue
 from hpcmlmc.study.study import Tables
 

@@ -19,15 +19,21 @@ def _control(args: Namespace, pool: Pool) -> int:
     from hpcmlmc.cli.progress import display
     from hpcmlmc.cli.summary import summary
     from hpcmlmc.study.running import Sitting, conduct
+    from hpcmlmc.study.sweeping import parse_sweep, sweep
 
     walltime = parse_time(args.walltime) if args.walltime is not None else math.inf
     interval = parse_time(args.checkpoint_interval)
-    study = read_study(args)
+    first = {key: values[0] for key, values in map(parse_sweep, filter(None, [args.sweep]))}
+    study = read_study(args, **first)
     out = args.out or Path(f"{args.study.stem}.h5")
     heading = (
         f"{args.study}: {study._tables.method.type} on {describe_pool(pool)}, solver {study._solver}, saving to {out}"
     )
     with prints_to_stderr(), display(heading) as observer:
-        result = conduct(study, pool, Sitting(out, walltime, interval, elapsed(args), 0.0, observer))
+        sitting = Sitting(out, walltime, interval, elapsed(args), cpu_before=0.0, observer=observer)
+        if args.sweep:
+            result = sweep(lambda setting: read_study(args, **setting), args.sweep, pool, sitting)
+        else:
+            result = conduct(study, pool, sitting)
     show(result.to_dict(), summary(result, out), args.json)
     return EXIT_STATUS[result.state]

@@ -23,6 +23,7 @@ def warnings(messages: Iterable[str]) -> str:
 def summary(result: Result, path: Path) -> str:
     parts = [
         facts.headline(result) + "\n" + listing([("State", facts.VERDICTS[result.state]), *facts.errors(result)]),
+        *(textwrap.indent(fmt.table(*table), "  ") for table in facts.tables(result)),
         textwrap.indent(fmt.table(*facts.levels(result)), "  ") if result.levels else "",
         listing([*facts.costs(result), ("Run file", str(path))]),
         warnings(result.warnings),

@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field, model_serializer, model_validator
 
 from hpcmlmc._schema import BadKey, Table
 from hpcmlmc.composites.layup import MAX_PLIES, parse_layup
-from hpcmlmc.sampling.inputs import SIZES, Angle, Length, Modulus, Number, Offset, Ratio, mean_of
+from hpcmlmc.sampling.numbers import SIZES, Angle, Length, Modulus, Number, Offset, Ratio, mean_of
 
 
 class Ply(Table):
@@ -83,6 +83,10 @@ class Stack(Table):
         if mean_of(self.ply_thickness) + mean_of(self.ply_thickness_error) <= 0:
             raise BadKey("ply_thickness_error", "leaves the plies no thickness.")
         return self
+
+    def plies(self) -> list[Number]:
+        """Every number that describes them."""
+        return [n for entry in self.stack_inputs().values() for n in (entry if isinstance(entry, list) else [entry])]
 
     def stack_inputs(self) -> dict[str, Number | list[Number]]:
         plies = len(self.layup)

@@ -20,7 +20,7 @@ class Shifted:
     """
 
     def __init__(self, k: csr_matrix, g: csr_matrix, backend: Backend, group: Any = None) -> None:
-        self._k, self._g = k, g
+        self.k, self.g = k, g
         self.matrix = csr_matrix((k.data.copy(), k.indices, k.indptr), shape=k.shape)
         self.solver = open_solver(backend, self.matrix, group)
         self.shift = 0.0
@@ -33,8 +33,8 @@ class Shifted:
 
     def is_stable_at(self, shift: float) -> bool:
         self.shift = shift
-        np.multiply(self._g.data, -shift, out=self.matrix.data)
-        self.matrix.data += self._k.data
+        np.multiply(self.g.data, -shift, out=self.matrix.data)
+        self.matrix.data += self.k.data
         return self.solver.factorise()
 
     def approach(self, guess: float, gap: float = 0.02) -> None:
@@ -61,12 +61,12 @@ class Shifted:
 
     def modes(self, count: int = 1, known: Array | None = None) -> tuple[Array, Array]:
         """The next `count` positive eigenvalues after the `known` modes, or infinity, and their modes."""
-        nu, vectors = self.solver.largest(self._g, count, known)
+        nu, vectors = self.solver.largest(self.g, count, known)
         return self.shift + np.divide(1, nu, out=np.full(len(nu), np.inf), where=nu * self.shift > 1e-9), vectors
 
-    def lowest(self, guess: float) -> tuple[float, Array]:
+    def lowest(self, guess: float, gap: float = 0.02) -> tuple[float, Array]:
         """λ₁ and its mode. The guess affects the cost alone."""
-        self.approach(guess)
+        self.approach(guess, gap)
         try:
             values, vectors = self.modes()
         except SolveError:

@@ -1,5 +1,7 @@
 """Uniform rectangular meshes of four-node elements: numbering and assembly."""
 
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -57,6 +59,44 @@ def _look_up(table: Array, places: IntArray, out: Array) -> None:
         out[k] = table[places[k]]
 
 
+@kernel
+def _invert(indptr: IntArray, places: IntArray, slots: IntArray) -> None:
+    for row in range(len(slots)):
+        for k in range(indptr[row], indptr[row + 1]):
+            slots[row, places[k] % slots.shape[1]] = k - indptr[row]
+
+
+Scatter = tuple[IntArray, IntArray, IntArray, int]
+
+
+@kernel
+def add_element(out: Array, scatter: Scatter, i: int, j: int, element: Array) -> None:
+    """Add the matrix of element (i, j) to the non-zeros `out`, in the rows that this grid holds."""
+    number, indptr, slots, first_row = scatter
+    f = number.shape[2]
+    for a, (ai, aj) in enumerate(CORNERS):
+        for p in range(f):
+            row = number[i + ai, j + aj, p] - first_row
+            if not 0 <= row < len(slots):
+                continue
+            start = indptr[row]
+            for b, (bi, bj) in enumerate(CORNERS):
+                neighbour = (3 * (1 + bi - ai) + 1 + bj - aj) * f
+                for q in range(f):
+                    if number[i + bi, j + bj, q] >= 0:
+                        out[start + slots[row, neighbour + q]] += element[a * f + p, b * f + q]
+
+
+@kernel
+def _combine(out: Array, scatter: Scatter, weights: Array, terms: Array) -> None:
+    out[:] = 0.0
+    size = 4 * scatter[0].shape[2]
+    for i in range(weights.shape[0]):
+        elements = np.dot(weights[i], terms).reshape(-1, size, size)
+        for j in range(weights.shape[1]):
+            add_element(out, scatter, i, j, elements[j])
+
+
 class Grid:
     """The free unknowns of a uniform mesh, and the one sparsity pattern that all its matrices share.
 
@@ -73,6 +113,7 @@ class Grid:
         number[self._slots] = np.arange(self.size)
         self.number = number.reshape(free.shape)
         rows = slice(self.size * part // parts, self.size * (part + 1) // parts)
+        self._first_row = rows.start
         self.indptr, self.indices, self._places = _pattern(self.number, self._slots[rows])
 
     def values(self, element: Array, out: Array | None = None) -> Array:
@@ -90,6 +131,17 @@ class Grid:
         _look_up(stencils.ravel(), self._places, out)
         return out
 
+    @cached_property
+    def scatter(self) -> "Scatter":
+        """What `add_element` needs to know of this grid."""
+        slots = np.zeros((len(self.indptr) - 1, 9 * self.fields), dtype=np.uint8)
+        _invert(self.indptr, self._places, slots)
+        return self.number, self.indptr, slots, self._first_row
+
+    def combine(self, weights: Array, terms: Array, out: Array) -> None:
+        """Assemble into `out`, from elements that are each their own `weights` (nx, ny, q) of the `terms` (q, m, m)."""
+        _combine(out, self.scatter, weights, terms.reshape(len(terms), -1))
+
     def matrix(self, values: Array) -> sp.csr_matrix:
         """The matrix with these non-zeros, which it shares and does not copy."""
         return sp.csr_matrix((values, self.indices, self.indptr), shape=(len(self.indptr) - 1, self.size))
@@ -97,3 +149,7 @@ class Grid:
     def nodal(self, vector: Array) -> Array:
         """A vector of unknowns as (nodes along x, nodes along y, fields), with zeros at the supports."""
         return np.asarray(np.append(vector, 0.0)[self.number])
+
+    def unknowns(self, nodal: Array) -> Array:
+        """The inverse of `nodal`."""
+        return np.asarray(nodal.ravel()[self._slots])

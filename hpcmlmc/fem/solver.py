@@ -1,5 +1,6 @@
 """What models ask of a sparse solver, and the choice between SLEPc and SciPy."""
 
+import math
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, Literal, Protocol
 
@@ -59,6 +60,13 @@ def choose_backend(wanted: Literal["auto", "slepc", "scipy"]) -> Backend:
     if wanted == "auto":
         return "slepc" if slepc_installed() else "scipy"
     return wanted
+
+
+def memory_needed(dofs: int, backend: Backend, ranks: int = 1) -> float:
+    """Roughly the bytes that each rank needs for a plane mesh with three unknowns a node."""
+    base = 4e8  # a worker's libraries, and the coarser levels that it keeps
+    own = 105 * dofs * math.log2(dofs) * (1.0 if backend == "slepc" else 2.5) + 1200 * dofs
+    return base + (own if ranks == 1 or backend != "slepc" else 150 * dofs + 1.6 * own / ranks)
 
 
 def open_solver(backend: Backend, matrix: "csr_matrix", group: Any = None) -> Solver:

@@ -10,9 +10,10 @@ from hpcmlmc.methods.options import Problem, Sampling
 from hpcmlmc.methods.outputs import Levels, Outputs
 from hpcmlmc.methods.terms import Term, continuous_term
 from hpcmlmc.runtime import summary as rows
-from hpcmlmc.runtime.sampler import Planned, Runner
+from hpcmlmc.runtime.sampler import KEPT, Planned, Runner
 from hpcmlmc.runtime.summary import Summary
 from hpcmlmc.stats.diagnostics import LevelPair, diagnose
+from hpcmlmc.stats.moments import Column
 from hpcmlmc.stats.rates import error_ratio
 
 Z95 = 1.959964
@@ -36,6 +37,7 @@ class Hierarchy:
     """The streams of one quantity on one model, and their reading."""
 
     selective = False  # whether a stream climbs from level 0, so that a chain may leave levels out
+    most_samples = math.inf  # of one stream
     variance_order = 2  # a correction's variance falls as this power of the error ratio
 
     def __init__(self, problem: Problem, options: Sampling, runner: Runner) -> None:
@@ -43,6 +45,10 @@ class Hierarchy:
         self.model = problem.model
         self.draws = Draws(problem.seed, options.sampling == "sobol")
         self.extrapolation = self.model.error_ratio if options.extrapolate else None
+
+    def fewest_samples(self, alone: bool) -> int:
+        """That a stream needs before its term means anything."""
+        return 2
 
     def sampler(self, level: int, alone: bool) -> Levels:
         """The stream of the quantity on this level if `alone`, else of its corrections. May itself ask for samples."""
@@ -82,6 +88,10 @@ class Hierarchy:
     def outputs(self, data: Data, chain: Chain) -> dict[str, Any]:
         """The kept outputs of one stream, with their weights, to show their distribution."""
         raise NotImplementedError
+
+    def conclusions(self, data: Data, chain: Chain, estimate: float, std_error: float, bias: float) -> dict[str, Any]:
+        """Details for the result that follow from its errors."""
+        return {}
 
     def report(self, data: Data, chain: Chain) -> tuple[dict[str, Any], list[str]]:
         """Details and warnings for the result."""
@@ -129,10 +139,12 @@ class Means(Hierarchy):
             return replace(term, safe=max(term.safe, floor / term.samples))
         return term
 
-    def ratio(self, data: Data, finest: int) -> float:
+    def _differences(self, data: Data, finest: int) -> list[Column]:
         levels = range(min(1 + bool(self.extrapolation), finest), finest + 1)
-        differences = [data[n].summary[data[n].sampler.difference(n)] for n in levels]
-        return error_ratio(differences, self.model.error_ratio, pathwise=False)
+        return [data[n].summary[data[n].sampler.difference(n)] for n in levels]
+
+    def ratio(self, data: Data, finest: int) -> float:
+        return error_ratio(self._differences(data, finest), self.model.error_ratio, pathwise=False)
 
     def plain_variance(self, data: Data, chain: Chain, estimate: float) -> float:
         level = max((n for n in chain if data[n].summary.samples >= 200), default=chain[0])
@@ -140,7 +152,7 @@ class Means(Hierarchy):
 
     def outputs(self, data: Data, chain: Chain) -> dict[str, Any]:
         level = max((n for n in chain if data[n].summary.samples >= 1000), default=chain[0])
-        return {"level": level, "values": data[level].summary.values[data[level].sampler.output(level)]}
+        return {"level": level, "values": data[level].summary.values[data[level].sampler.output(level), :KEPT]}
 
     def report(self, data: Data, chain: Chain) -> tuple[dict[str, Any], list[str]]:
         if len(chain) == 1 or self.draws.sobol:

@@ -2,17 +2,29 @@
 
 from typing import Literal
 
+from hpcmlmc.methods import quantities
 from hpcmlmc.methods.hierarchy import Hierarchy, Means
 from hpcmlmc.methods.multilevel import Loop
 from hpcmlmc.methods.options import Problem, Sampling
 from hpcmlmc.methods.probabilities import Probabilities
-from hpcmlmc.methods.quantities import Probability
+from hpcmlmc.methods.ranks import Distributions, Quantiles, Shortfalls
+from hpcmlmc.methods.spreads import Spreads
 from hpcmlmc.runtime.result import Result
 from hpcmlmc.runtime.sampler import Runner
 
+_HIERARCHIES: dict[type[quantities.Quantity], type[Hierarchy]] = {
+    quantities.Mean: Means,
+    quantities.Probability: Probabilities,
+    quantities.Variance: Spreads,
+    quantities.StandardDeviation: Spreads,
+    quantities.Quantile: Quantiles,
+    quantities.ExpectedShortfall: Shortfalls,
+    quantities.Cdf: Distributions,
+}
+
 
 def hierarchy_of(problem: Problem, options: Sampling, runner: Runner) -> Hierarchy:
-    return (Probabilities if isinstance(problem.quantity, Probability) else Means)(problem, options, runner)
+    return _HIERARCHIES[type(problem.quantity)](problem, options, runner)
 
 
 class Mlmc(Sampling):

@@ -47,7 +47,7 @@ class Loop:
         # One correction may be small by chance, so the bias is judged from two.
         self.min_level = self.max_level if self.single else min(2, self.max_level)
         self.sobol = self.hierarchy.draws.sobol
-        self.warmup = self._whole(self.options.warmup)
+        self.warmup = self._whole(max(self.options.warmup, self.hierarchy.fewest_samples(alone=False)))
         self.patience = self.options.max_samples or int(np.clip(600 / self._cheapest(), 1e4, 1e7))
         """Samples after which a run that has seen nothing to go by gives up."""
 
@@ -60,7 +60,8 @@ class Loop:
 
     def run(self) -> Result:
         chain: Chain = (self.max_level,) if self.single else chain_of(self.form, 1)
-        wanted = self._affordable(dict.fromkeys(chain, self.warmup))
+        fewest = self._whole(self.hierarchy.fewest_samples(alone=True))
+        wanted = self._affordable(dict.fromkeys(chain, self.warmup) | {chain[0]: max(self.warmup, fewest)})
         if min(wanted.values()) < 2:
             wanted = dict.fromkeys(chain, 2)
         while True:
@@ -80,6 +81,8 @@ class Loop:
             chain, wanted = step[0], self._affordable(step[1])
             if min(wanted.values()) < 2 or all(count <= self._have(level) for level, count in wanted.items()):
                 spent = f"The budget of {self.options.max_samples or HOPELESS:,} samples (method.max_samples) ran out."
+                if max(wanted.values()) >= self.hierarchy.most_samples:
+                    spent = f"This quantity keeps its samples, and {max(wanted.values()):,} a level is the most it may."
                 return now.result("short", spent, *filter(None, [distrust]))
 
     def _have(self, level: int) -> int:
@@ -87,6 +90,7 @@ class Loop:
 
     def _affordable(self, wanted: dict[int, int]) -> dict[int, int]:
         have = {level: self._have(level) for level in self.data}
+        wanted = {level: int(min(count, self.hierarchy.most_samples)) for level, count in wanted.items()}
         return within_budget(have, wanted, self.options.max_samples or HOPELESS, self.sobol)
 
     def _sample(self, chain: Chain, wanted: Mapping[int, int]) -> Telescope:

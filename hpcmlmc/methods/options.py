@@ -6,7 +6,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from hpcmlmc._schema import BadKey, Count, Flag, Positive, Real, Table
-from hpcmlmc.methods.quantities import Mean, Probability, Quantity
+from hpcmlmc.methods.quantities import Quantity, StandardDeviation, Variance
 from hpcmlmc.models.protocol import Model
 from hpcmlmc.runtime.result import Result
 from hpcmlmc.runtime.sampler import Runner
@@ -24,7 +24,7 @@ class Method(Table):
     """A method's options, and the method itself."""
 
     type: str
-    quantities: ClassVar[tuple[Any, ...]] = (Mean, Probability)
+    quantities: ClassVar[tuple[Any, ...]] = (Quantity,)
 
     def check(self, problem: Problem) -> None:
         """Raise `BadKey` if the method does not suit the problem."""
@@ -86,5 +86,7 @@ class Sampling(Tolerance):
             raise BadKey("extrapolate", "needs a model with levels and a known error_ratio.")
         if model.error_ratio is not None and model.max_level > 0 and self.r * model.error_ratio <= 1:
             raise BadKey("r", f"must be above 1/error_ratio = {1 / model.error_ratio:.3g}.")
+        if self.sampling == "sobol" and isinstance(problem.quantity, Variance | StandardDeviation):
+            raise BadKey("sampling", 'cannot be "sobol" for a variance or a standard deviation.')
         if self.sampling == "sobol" and model.dimension(model.max_level) >= sobol.MAX_DIMENSION:
             raise BadKey("sampling", f'cannot be "sobol" with {sobol.MAX_DIMENSION:,} random inputs or more.')

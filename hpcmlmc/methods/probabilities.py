@@ -27,6 +27,8 @@ class Probabilities(Hierarchy):
         super().__init__(problem, options, runner)
         self.quantity, self.selective = cast("Probability", problem.quantity), selective
         self.unscreened = screening.refusal(self.model) if options.screen else "method.screen is false"
+        if problem.quantity.output is not None:
+            self.unscreened = self.unscreened or "bounds are for a model with one output"
         self._screens: dict[int, Array] = {}
 
     def screens(self, finest: int, lowest: int = 0) -> Screens | None:

@@ -104,6 +104,7 @@ class Telescope:
     def result(self, state: State = "running", *reasons: str) -> Result:
         hierarchy, data, chain = self.hierarchy, self.data, self.chain
         details, warnings = hierarchy.report(data, chain)
+        details |= hierarchy.conclusions(data, chain, self.estimate, self.std_error, self.bias)
         rows = []
         for level in range(self.coarsest, self.finest + 1):
             own = level in chain and (level == self.coarsest or level - 1 in chain)

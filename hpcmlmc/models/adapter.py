@@ -5,8 +5,10 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from hpcmlmc._schema import BadKey, Positive, Real
-from hpcmlmc.models.base import InputModel, Level, ModelTable
-from hpcmlmc.sampling.inputs import MAX_INPUTS, Inputs, Scalar, Values
+from hpcmlmc.models.base import InputModel, InputTable, Level
+from hpcmlmc.sampling.fields.domain import Domain
+from hpcmlmc.sampling.inputs import MAX_INPUTS, Inputs, Values
+from hpcmlmc.sampling.numbers import Scalar
 
 
 def _within_limits(inputs: Any) -> Any:
@@ -17,7 +19,7 @@ def _within_limits(inputs: Any) -> Any:
     return inputs
 
 
-class Hierarchy(ModelTable):
+class Hierarchy(InputTable):
     """The keys that describe a user's own solver."""
 
     inputs: Annotated[dict[str, Scalar], BeforeValidator(_within_limits)]
@@ -68,9 +70,12 @@ class ExternalSolver(Hierarchy):
 class UserSolver(InputModel):
     """A model that a `Hierarchy` describes."""
 
-    def __init__(self, table: Hierarchy, assumed_seconds: float) -> None:
+    def __init__(self, table: Hierarchy, assumed_seconds: float, domain: Domain | None = None) -> None:
         # A TOML table has no order, so the order of its keys must not decide which normal an input gets.
-        self.inputs = Inputs(dict(sorted(table.inputs.items())))
+        try:
+            self.inputs = Inputs(dict(sorted(table.inputs.items())), domain, table.copula)
+        except BadKey as error:
+            raise BadKey(f"inputs.{error.key}" if error.key in table.inputs else error.key, str(error)) from None
         self.max_level, self.error_ratio = table.max_level, table.error_ratio
         self._seconds, self._cost_ratio = table.seconds_per_solve or assumed_seconds, table.cost_ratio
 
@@ -78,5 +83,9 @@ class UserSolver(InputModel):
         return self._seconds * self._cost_ratio**level
 
 
-def each_sample(values: Values) -> list[dict[str, float]]:
-    return [dict(zip(values, row, strict=True)) for row in zip(*(v.tolist() for v in values.values()), strict=True)]
+def each_sample(values: Values) -> list[dict[str, Any]]:
+    """Floats, and an array for a field."""
+    return [
+        dict(zip(values, row, strict=True))
+        for row in zip(*(v.tolist() if v.ndim == 1 else v for v in values.values()), strict=True)
+    ]

@@ -1,16 +1,31 @@
 """What the models of study files share: named physical inputs, and facts about themselves for the user."""
 
-from typing import Annotated, Any
+import math
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import Field
+import numpy as np
+from pydantic import AfterValidator, Field
 
 from hpcmlmc._schema import Count, Table
 from hpcmlmc._types import Array
+from hpcmlmc.fem.solver import choose_backend
 from hpcmlmc.models.protocol import Model
+from hpcmlmc.sampling.copula import Copula
 from hpcmlmc.sampling.inputs import Inputs, Values
 
 MAX_LEVEL = 30
 Level = Annotated[Count, Field(ge=0, le=MAX_LEVEL)]
+
+
+_MOST_VALUES = 2**18  # of a field, over the samples that are drawn at once
+
+
+def joined(parts: list[Any], join: Callable[[list[Any]], Any]) -> Any:
+    """Several calls' outputs as one, whether each is an array or a dict of them."""
+    if isinstance(parts[0], Mapping):
+        return {name: join([part[name] for part in parts]) for name in parts[0]}
+    return join(parts)
 
 
 class InputModel:
@@ -22,25 +37,41 @@ class InputModel:
     solver: str
     one_at_a_time = False
 
-    def respond(self, level: int, values: Values) -> Array:
-        """The outputs (n,) for n values of each input."""
+    def respond(self, level: int, values: Values) -> Any:
+        """The outputs (n,) for n values of each input, or a dict of such outputs by name."""
         raise NotImplementedError
 
     def cost(self, level: int) -> float:
         raise NotImplementedError
 
     def dimension(self, level: int) -> int:
-        return self.inputs.dimension
+        return self.inputs.dimension(level)
 
-    def evaluate(self, level: int, normals: Array) -> Array:
-        return self.respond(level, self.inputs.draw(normals))
+    def evaluate(self, level: int, normals: Array) -> Any:
+        points = math.prod(self.inputs.domain.shape(level)) if self.inputs.domain and self.inputs.fields else 0
+        if len(normals) == 1 or len(normals) * points <= _MOST_VALUES:
+            return self.respond(level, self.inputs.draw(normals, level))
+        return joined([self.evaluate(level, half) for half in np.array_split(normals, 2)], np.concatenate)
+
+    def notes(self, finest: int) -> tuple[dict[str, Any], list[str]]:
+        """Details and warnings for a result that goes up to this level."""
+        fields = self.inputs.fields
+        about = {
+            name: {"representation": f.representation, "normals": f.dimension(finest), "variance_kept": f.kept(finest)}
+            for name, f in fields.items()
+        }
+        warnings = [warning for name, field in fields.items() for warning in field.warnings(name, finest)]
+        return {"fields": about} if about else {}, warnings
 
     def at_mean(self, level: int) -> Any:
-        return self.respond(level, self.inputs.means())
+        return self.respond(level, self.inputs.means(level))
 
-    def describe_sample(self, normals: Array) -> dict[str, Array]:
-        """The random inputs of one sample (1, dimension)."""
-        return {name: value[0] for name, value in self.inputs.draw(normals).items() if self.inputs.is_random(name)}
+    def describe_sample(self, level: int, normals: Array) -> dict[str, Array]:
+        """The random inputs of one sample (1, dimension), apart from its fields."""
+        values = self.inputs.draw(normals, level)
+        return {
+            name: values[name][0] for name in values if self.inputs.is_random(name) and name not in self.inputs.fields
+        }
 
     def dofs(self, level: int) -> int | None:
         return None
@@ -52,6 +83,8 @@ class InputModel:
 
 class ModelTable(Table):
     """The `[model]` table of one type of model."""
+
+    named_outputs: ClassVar[bool] = False  # whether a model of this type may have several outputs
 
     def build(self) -> Model:
         raise NotImplementedError
@@ -68,3 +101,19 @@ class ModelTable(Table):
     def sources(self) -> dict[str, str]:
         """A digest of each of the user's files or objects that the output depends on, by name."""
         return {}
+
+
+class InputTable(ModelTable):
+    """The table of an `InputModel`."""
+
+    copula: Copula | None = None
+    """Correlates random inputs, through a Gaussian copula."""
+
+
+class SolverTable(InputTable):
+    """The table of a built-in finite element model."""
+
+    solver: Annotated[Literal["auto", "slepc", "scipy"], AfterValidator(choose_backend)] = Field(
+        "auto", validate_default=True
+    )
+    """"auto" is "slepc" where it is installed, else "scipy"."""

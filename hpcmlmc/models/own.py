@@ -25,6 +25,7 @@ class OwnModel(ModelTable):
     """A class of your own that follows the `Model` protocol."""
 
     type: Literal["class"] = "class"
+    named_outputs = True
     factory: Annotated[UserObject, PlainValidator(_factory), PlainSerializer(lambda factory: factory.name)]
     """"file.py:Name" or "module:Name": the class, or a function that returns the model."""
     arguments: dict[str, Any] = Field(default_factory=dict)

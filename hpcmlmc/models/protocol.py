@@ -28,8 +28,8 @@ class Model(Protocol):
     def cost(self, level: int) -> float:
         """Roughly the core-seconds of one solve. Ratios decide the samples by level, and sizes those of the tasks."""
 
-    def evaluate(self, level: int, normals: Array) -> Array:
-        """The outputs (n,) for the standard normals (n, dimension(level))."""
+    def evaluate(self, level: int, normals: Array) -> Array | Mapping[str, Array]:
+        """The outputs (n,) for the standard normals (n, dimension(level)), or a dict of them by name."""
 
 
 @runtime_checkable

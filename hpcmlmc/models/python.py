@@ -5,13 +5,16 @@ from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import PlainSerializer, PlainValidator, ValidationInfo, model_validator
+from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo, model_validator
 
-from hpcmlmc._schema import BadKey, Flag, folder
+from hpcmlmc._schema import BadKey, Count, Flag, Positive, Real, Table, folder
 from hpcmlmc._types import Array
 from hpcmlmc.models.adapter import Hierarchy, UserSolver, each_sample
+from hpcmlmc.models.base import joined
 from hpcmlmc.models.usercode import UserObject
+from hpcmlmc.sampling.fields.domain import Domain
 from hpcmlmc.sampling.inputs import Values
+from hpcmlmc.sampling.numbers import is_field
 
 
 def _function(value: Any, info: ValidationInfo) -> UserObject:
@@ -19,6 +22,30 @@ def _function(value: Any, info: ValidationInfo) -> UserObject:
     if not callable(function.load()):
         raise ValueError(f"names {function.name}, which is not a function.")
     return function
+
+
+class Places(Table):
+    size: Annotated[list[Positive], Field(min_length=1, max_length=3)] | None = None
+    """The sides of a box from the origin, in one to three directions."""
+    cells: list[Annotated[Count, Field(ge=1, le=10**6)]] | None = None
+    """Its cells along each direction on level 0. Each level halves them, and a field comes at their centres."""
+    points: Annotated[list[Annotated[list[Real], Field(min_length=1, max_length=3)]], Field(min_length=1)] | None = None
+    """In place of the box: the coordinates of each point at which a field comes, on all levels."""
+
+    @model_validator(mode="after")
+    def _is_a_grid_or_points(self) -> Self:
+        self._one_of("size", "points")
+        if len(self.cells or []) != len(self.size or []):
+            raise BadKey("cells", "must have one number for each side in size.")
+        if len({len(point) for point in self.points or []}) > 1:
+            raise BadKey("points", "must all have the same number of coordinates.")
+        return self
+
+    def build(self) -> Domain:
+        if self.points is None:
+            return Domain(tuple(self.size or ()), tuple(self.cells or ()))
+        points = np.array(self.points) - np.min(self.points, axis=0)
+        return Domain(tuple(np.maximum(points.max(axis=0), 1e-9).tolist()), scattered=points)
 
 
 class PythonTable(Hierarchy):
@@ -29,10 +56,15 @@ class PythonTable(Hierarchy):
     """"file.py:name" or "module:name". From Python, the function itself."""
     vectorised: Flag = True
     """With false, the function is called on one sample at a time, with floats, and returns a float."""
+    domain: Places | None = None
+    """Where inputs that are random fields are drawn."""
+    named_outputs = True
 
     @model_validator(mode="after")
     def _takes_the_inputs(self) -> Self:
-        for name in self.inputs:
+        for name, number in self.inputs.items():
+            if is_field(number) and self.domain is None:
+                raise BadKey("domain", f"is missing: the field {name} needs a size and cells, or points.")
             if not name.isidentifier() or keyword.iskeyword(name) or name == "level":
                 raise BadKey(f"inputs.{name}", "cannot be the name of an input to a Python function.")
         if mismatch := self.function.rejects(0, **self.inputs):
@@ -52,11 +84,11 @@ class PythonModel(UserSolver):
     solver = "python"
 
     def __init__(self, table: PythonTable) -> None:
-        super().__init__(table, 1e-7 if table.vectorised else 1e-4)
+        super().__init__(table, 1e-7 if table.vectorised else 1e-4, table.domain.build() if table.domain else None)
         self._function, self._vectorised = table.function, table.vectorised
 
-    def respond(self, level: int, values: Values) -> Array:
+    def respond(self, level: int, values: Values) -> Any:
         function: Callable[..., Array] = self._function.load()
         if not self._vectorised:
-            return np.array([function(level, **sample) for sample in each_sample(values)])
+            return joined([function(level, **sample) for sample in each_sample(values)], np.array)
         return function(level, **{name: np.array(value) for name, value in values.items()})

@@ -7,8 +7,11 @@ from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from typing import Any
 
+from hpcmlmc._toml import toml_value
 from hpcmlmc.runtime.record import Record
 from hpcmlmc.runtime.result import plain
+
+_SWEPT = ("estimate", "rmse", "std_error", "bias", "converged", "cpu_seconds")
 
 
 def _cell(value: Any) -> Any:
@@ -31,11 +34,18 @@ def files(record: Record, figure_format: str | None) -> dict[str, bytes]:
     summary = {key: value for key, value in data.items() if not isinstance(value, list | dict)}
     summary |= dict(zip(("interval_low", "interval_high"), result.interval, strict=True))
     summary["warnings"] = "\n".join(result.warnings)
+    cdf = data.get("cdf", {})
     values = kept.get("values", [])
     tables = {
         "summary": [summary],
         "levels": [asdict(row) for row in result.levels],
         "history": record.history,
+        "cdf": [dict(zip(cdf, row, strict=True)) for row in zip(*cdf.values(), strict=True)],
+        "sweep": [
+            {result.sweep: toml_value(run["value"]) if isinstance(run["value"], list | dict) else run["value"]}
+            | {key: run[key] for key in _SWEPT}
+            for run in data.get("runs", [])
+        ],
         "samples": [
             {"index": index, "level": kept["level"], "output": value, "weight": weight}
             for index, (value, weight) in enumerate(zip(values, kept.get("weights", [1.0] * len(values)), strict=True))

@@ -3,7 +3,7 @@
 import math
 
 from hpcmlmc import _format as fmt
-from hpcmlmc.runtime.result import Result
+from hpcmlmc.runtime.result import Result, result_from
 
 VERDICTS = {
     "converged": "converged",
@@ -15,6 +15,8 @@ VERDICTS = {
 
 
 def headline(result: Result) -> str:
+    if "sweep" in result.details:
+        return f"{result.quantity or 'A sweep'}, against {result.sweep}"
     if math.isnan(result.estimate):
         return f"{result.quantity}: no estimate yet"
     if result.estimate == 0 and result.quantity.startswith("P(") and result.interval[1] > 0:
@@ -40,7 +42,14 @@ def details(result: Result) -> list[tuple[str, str]]:
     lines = []
     for key, value in result.details.items():
         label = key.replace("_", " ").capitalize()
-        if isinstance(value, str | bool):
+        if key == "fields":
+            about = "{representation}, {normals:,} normals, {variance_kept:.1%} of the variance"
+            lines += [(f"Field {name}", about.format(**field)) for name, field in value.items()]
+        elif key == "references":
+            lines += [(name, fmt.number(number)) for name, number in value.items()]
+        elif key in ("lower_bound", "upper_bound"):
+            lines.append((label, f"{fmt.number(value, result.rmse)}, one-sided with 95% confidence"))
+        elif isinstance(value, str | bool) and key != "sweep":
             lines.append((label, str(value)))
         elif isinstance(value, int | float):
             lines.append((label, f"{value:,}" if isinstance(value, int) else fmt.number(value)))
@@ -54,6 +63,22 @@ def costs(result: Result) -> list[tuple[str, str]]:
         how = "by the model's declared costs"
         lines.append(("Saving", f"{fmt.error(result.saving)} times over plain Monte Carlo at this accuracy, {how}"))
     return lines
+
+
+def tables(result: Result) -> list[tuple[list[str], list[list[str]]]]:
+    """A sweep's runs, or a distribution's quantiles, where there are any."""
+    if "sweep" in result.details:
+        runs = [(str(run["given"]), result_from(run)) for run in result.runs]
+        rows = [
+            [given, fmt.number(run.estimate, run.rmse), dict(errors(run)).get("95% interval", "-"), run.state]
+            for given, run in runs
+        ]
+        return [([result.sweep, "Estimate", "95% interval", "State"], rows)]
+    if cdf := result.details.get("cdf"):
+        columns = zip(*(cdf[name][::3] for name in ("probability", "value", "low", "high")), strict=True)
+        rows = [[f"{100 * p:.4g}%", *(fmt.number(value, result.rmse) for value in values)] for p, *values in columns]
+        return [(["Probability", "Quantile", "Band from", "to"], rows)]
+    return []
 
 
 def levels(result: Result) -> tuple[list[str], list[list[str]]]:

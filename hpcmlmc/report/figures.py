@@ -143,6 +143,11 @@ def history(record: Record) -> Drawn | None:
     return Drawn(figure, "The answer after each round of sampling.")
 
 
+def _output_label(record: Record) -> str:
+    name, unit = (str(record.exhibits["output"][key]) for key in ("name", "unit"))
+    return name[:1].upper() + name[1:] + f" ({unit})" * bool(unit)
+
+
 def kept_outputs(record: Record) -> tuple[Any, Any]:
     """The kept samples' outputs and weights."""
     kept = record.exhibits.get("outputs", {})
@@ -157,7 +162,6 @@ def distribution(record: Record) -> Drawn | None:
         return None
     quantity, weighted = record.study["quantity"], bool(np.ptp(weights))
     threshold, upper = quantity.get("below", quantity.get("above")), "above" in quantity
-    output = record.exhibits["output"]
     figure, (left, right) = _axes(2)
     order = np.argsort(-values if upper else values)
     share = np.cumsum(weights[order]) / len(values)
@@ -179,7 +183,7 @@ def distribution(record: Record) -> Drawn | None:
         shown = values[order][share >= least / 10]
         right.set_xlim(shown.min(), shown.max())
     for axes in (left, right):
-        axes.set_xlabel(output["name"].capitalize() + f" ({output['unit']})" * bool(output["unit"]))
+        axes.set_xlabel(_output_label(record))
         axes.xaxis.set_major_locator(MaxNLocator(4))
         _plain(axes.xaxis)
         if threshold is not None:
@@ -190,17 +194,78 @@ def distribution(record: Record) -> Drawn | None:
     return Drawn(figure, f"From the first {len(values):,} {kind} on level {level}, so with that level's bias.")
 
 
+def cdf(record: Record) -> Drawn | None:
+    if not (curve := record.result.details.get("cdf")):
+        return None
+    figure, axes = _axes(height=3.2)
+    axes.fill_betweenx(
+        curve["probability"], curve["low"], curve["high"], color=BLUE, alpha=0.2, linewidth=0, label="95% band"
+    )
+    axes.plot(curve["value"], curve["probability"], color=BLUE, label="Estimate")
+    if shape := record.result.details.get("weibull_shape"):
+        fitted = record.result.weibull_scale * (-np.log1p(-np.array(curve["probability"]))) ** (1 / shape)
+        axes.plot(fitted, curve["probability"], "--", color=ORANGE, label=f"Weibull, modulus {shape:.3g}")
+    axes.set(xlabel=_output_label(record), ylabel="Probability of a lower value", ylim=(0, 1))
+    _plain(axes.xaxis)
+    axes.legend()
+    return Drawn(figure, "The distribution function from all levels. The band holds all of it at once, bias included.")
+
+
+def sweep(record: Record) -> Drawn | None:
+    return _sweeps([record]) if "sweep" in record.exhibits else None
+
+
+def _sweeps(records: list[Record]) -> Drawn:
+    figure, axes = _axes(height=3.6)
+    references: dict[str, dict[Any, float]] = {}
+    numeric = all(isinstance(run["value"], int | float) for record in records for run in record.result.runs)
+    for number, record in enumerate(records):
+        runs = sorted(record.result.runs, key=lambda run: run["value"]) if numeric else record.result.runs
+        x = [run["value"] if numeric else str(run["given"]) for run in runs]
+        y, (low, high) = (
+            np.array([run["estimate"] for run in runs], dtype=float),
+            np.array([run["interval"] for run in runs], dtype=float).T,
+        )
+        colour = (BLUE, ORANGE, GREY, "#2e8b57", "#8b3a8b")[number % 5]
+        axes.errorbar(
+            x, y, np.abs([y - low, high - y]), fmt="o-", color=colour, capsize=3, label=record.result.quantity
+        )
+        for place, value, run in zip(x, y, runs, strict=True):
+            if not run["converged"]:
+                axes.plot(place, value, "o", color=colour, markerfacecolor="white", markersize=7, zorder=3)
+            for name, reference in run.get("references", {}).items():
+                references.setdefault(name, {})[place] = reference
+    if any(record.study["quantity"]["type"] in ("mean", "quantile", "cdf") for record in records):
+        for name, curve in references.items():
+            axes.plot(*zip(*(sorted(curve.items()) if numeric else curve.items()), strict=True), "k--", label=name)
+    values = [run["estimate"] for record in records for run in record.result.runs if run["estimate"]]
+    if values and min(values) > 0 and max(values) > 100 * min(values):
+        _logarithmic(axes, "y", values)
+    else:
+        _plain(axes.yaxis)
+    axes.set_xlabel(records[0].result.sweep)
+    axes.legend()
+    hollow = " Hollow points have not converged." * (not all(record.result.converged for record in records))
+    return Drawn(figure, f"With 95% intervals.{hollow}")
+
+
 def model(record: Record) -> Drawn | None:
     if not (picture := record.exhibits.get("model")):
         return None
-    (length, width), values = picture["size"], np.array(picture["values"], dtype=float)
-    figure, axes = _axes(height=float(np.clip(6.4 * width / length + 0.6, 1.6, 4.0)))
-    x, y = np.linspace(0, length, values.shape[0]), np.linspace(0, width, values.shape[1])
-    filled = axes.contourf(x, y, values.T, np.linspace(-1.0001, 1.0001, 22), cmap="RdBu_r")
-    figure.colorbar(filled, ticks=[-1, 0, 1], aspect=12)
-    axes.set(aspect="equal", xlabel="x (mm)", ylabel="y (mm)")
-    axes.grid(False)
-    return Drawn(figure, f"{picture['title']}.")
+    (length, width), pictures = picture["size"], np.array(picture["values"], dtype=float)
+    abreast = len(pictures) if length < 1.8 * width else 1
+    rows = len(pictures) // abreast
+    figure = Figure(
+        figsize=(8, rows * float(np.clip(6.0 / abreast * width / length + 0.8, 1.6, 4.0))), layout="constrained"
+    )
+    for axes, title, values in zip(np.ravel(figure.subplots(rows, abreast)), picture["titles"], pictures, strict=True):
+        reach = np.abs(values).max()
+        colours = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if values.min() <= 0 else {"cmap": "viridis"}
+        image = axes.imshow(values.T, origin="lower", extent=(0, length, 0, width), interpolation="bilinear", **colours)
+        figure.colorbar(image, aspect=15, shrink=0.9)
+        axes.set(title=title, xlabel="x (mm)", ylabel="y (mm)")
+        axes.grid(False)
+    return Drawn(figure, "The model, as one solve shows it.")
 
 
 def workers(record: Record) -> Drawn | None:
@@ -246,6 +311,8 @@ def comparison(records: Mapping[str, Record]) -> Drawn:
 
 
 FIGURES: dict[str, Callable[[Record], Drawn | None]] = {
+    "sweep": sweep,
+    "cdf": cdf,
     "error-budget": error_budget,
     "levels": levels,
     "history": history,
@@ -260,6 +327,12 @@ def draw(record: Record) -> dict[str, Drawn]:
         return {name: drawn for name, figure in FIGURES.items() if (drawn := figure(record))}
 
 
-def compare(records: Mapping[str, Record]) -> Drawn:
+def compare(records: Mapping[str, Record]) -> Drawn | None:
+    """Sweeps over one key on the same axes, or runs of one kind of quantity side by side."""
     with mpl.rc_context(_STYLE):
-        return comparison(records)
+        keys = {record.result.details.get("sweep") for record in records.values()}
+        if keys != {None}:
+            return _sweeps(list(records.values())) if len(keys) == 1 else None
+        comparable = len({record.study["quantity"]["type"] for record in records.values()}) == 1
+        known = any(np.isfinite(record.result.estimate) for record in records.values())
+        return comparison(records) if comparable and known else None

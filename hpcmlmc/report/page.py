@@ -2,7 +2,6 @@
 
 import base64
 import html
-import math
 from collections.abc import Iterable, Iterator, Mapping
 from importlib import resources
 from typing import Any
@@ -66,11 +65,13 @@ def _sittings(record: Record) -> Markup:
 def _article(name: str, record: Record) -> Markup:
     result, drawn = record.result, figures.draw(record)
     errors = facts.errors(result)
-    sources = [(f"SHA-256 of {source}", digest) for source, digest in record.identity["sources"].items()]
+    sources = [(f"SHA-256 of {source}", digest) for source, digest in record.identity.get("sources", {}).items()]
     how = (
         "Save this as study.toml, beside any files that it names, and give it to hpcmlmc run. "
         "With the same libraries and type of machine, any number of ranks gives the same digits."
     )
+    if sweep := record.exhibits.get("sweep"):
+        how += f" Add --sweep {sweep['key']}={','.join(toml_value(point['given']) for point in sweep['points'])}"
     return tag(
         "article",
         tag("p", name, class_="name"),
@@ -84,12 +85,17 @@ def _article(name: str, record: Record) -> Markup:
             if result.warnings
             else tag("p", "None."),
         ),
+        _section(
+            "Result",
+            *(_figure(drawn.get(name)) for name in ("sweep", "cdf")),
+            *(_table(*table) for table in facts.tables(result)),
+        ),
         _section("Error budget", _facts(errors[1:]) if errors else None, _figure(drawn.get("error-budget"))),
         _section("Levels", _table(*facts.levels(result)) if result.levels else None, _figure(drawn.get("levels"))),
         _section("Convergence history", _figure(drawn.get("history"))),
         _section("Distribution of the output", _figure(drawn.get("distribution"))),
         _section("Model", _figure(drawn.get("model"))),
-        _section("Worker use", _sittings(record), _figure(drawn.get("workers"))),
+        _section("Worker use", _sittings(record) if record.sittings else None, _figure(drawn.get("workers"))),
         _section(
             "To repeat this run",
             tag("p", how),
@@ -125,13 +131,11 @@ def _comparison(records: Mapping[str, Record]) -> Markup:
     differing = [
         [key, *(study.get(key, "-") for study in studies)] for key in keys if len({s.get(key) for s in studies}) > 1
     ]
-    comparable = len({record.study["quantity"]["type"] for record in records.values()}) == 1
-    known = any(math.isfinite(record.result.estimate) for record in records.values())
     return tag(
         "section",
         tag("h1", f"{len(records)} runs compared"),
         _table(["Run", "Quantity", "Estimate", "95% interval", "Converged", "Method", "CPU time"], rows, "columns"),
-        _figure(figures.compare(records)) if comparable and known else None,
+        _figure(figures.compare(records)),
         _section(
             "How their studies differ",
             _table(["Key", *records], differing, "columns") if differing else tag("p", "They do not."),

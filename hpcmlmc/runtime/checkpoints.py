@@ -74,6 +74,10 @@ def open_checkpoints(path: Path | None, fresh: Record) -> Iterator[Checkpoints]:
         checkpoints = Checkpoints(fresh, file, lock)
         if not file.is_new():
             found, checkpoints.warnings = file.read()
+            if ("sweep" in found.identity) != ("sweep" in fresh.identity):
+                raise StudyError(
+                    f"{path} holds {'a' if 'sweep' in found.identity else 'no'} sweep. Choose another --out."
+                )
             if changed := differences(found.identity, fresh.identity):
                 raise StudyError(
                     f"{path} holds the samples of a different study: {'; '.join(changed[:5])}. "

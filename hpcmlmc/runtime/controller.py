@@ -101,7 +101,7 @@ class Controller:
 
     def _portrait(self) -> dict[Sampler, tuple[Ledger, int]]:
         """The model's picture of itself, which is drawn alongside the first round."""
-        if not (self.checkpoints.path and hasattr(self.setting.model, "picture")) or "model" in self._record.exhibits:
+        if not (self.checkpoints.path and hasattr(self.setting.model, "pictures")) or "model" in self._record.exhibits:
             return {}
         ledger = self._record.ledgers.setdefault(Portrait.key, Ledger())
         self.exhibit("model", lambda: Portrait.exhibit(self.setting.model, ledger.prefix(1)))
@@ -135,6 +135,8 @@ class Controller:
 
     def _complete(self, result: Result, partial: Mapping[Sampler, Summary]) -> Result:
         result = self.accounts.annotate(result, partial)
+        model: Any = self.setting.model
+        details, notes = model.notes(result.levels[-1].level) if result.levels and hasattr(model, "notes") else ({}, [])
         sittings = [*self._earlier, self.usage.to_dict()]
         return replace(
             result,
@@ -142,7 +144,8 @@ class Controller:
             method=self.labels.method,
             solver=self.labels.solver,
             progress=self._progress(),
-            warnings=(*result.warnings, *self._warnings),
+            warnings=(*result.warnings, *notes, *self._warnings),
+            details=result.details | details,
             cpu_seconds=sum(sitting["cpu_seconds"] for sitting in sittings),
             wall_seconds=sum(sitting["wall_seconds"] for sitting in sittings),
         )

@@ -7,7 +7,7 @@ import sys
 import threading
 import time
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
@@ -16,7 +16,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from hpcmlmc._errors import SolveError, Unavailable
-from hpcmlmc._schema import BadKey, Count, Positive, Real, Table
+from hpcmlmc._schema import BadKey, Count, Positive, Real, Table, suggestion
 from hpcmlmc._types import Array, IntArray
 from hpcmlmc.models.protocol import Model
 from hpcmlmc.runtime import summary
@@ -99,12 +99,20 @@ class GuardedModel:
     """A `Solve` for one block: it calls the model, applies the policy, and counts the work."""
 
     def __init__(
-        self, model: Model, failures: Failures, counted_as: float, finest: int, warm: set[int], group: Any = None
+        self,
+        model: Model,
+        failures: Failures,
+        counted_as: float,
+        finest: int,
+        warm: set[int],
+        group: Any = None,
+        output: str | None = None,
     ) -> None:
         self.model = model
         self.work = np.zeros((summary.WORK_ROWS, finest + 1))
         self.failed: list[tuple[int, int]] = []
         self._failures, self._warm, self._group = failures, warm, group
+        self._output = output
         self._stand_in = counted_as if failures.policy == "count" else math.nan
 
     @property
@@ -149,7 +157,7 @@ class GuardedModel:
         except (Exception, SystemExit) as error:
             reason, trace = describe(error)
         else:
-            values = checked(returned, level, indices)
+            values = checked(returned, level, indices, self._output)
             bad = np.flatnonzero(~np.isfinite(values))
             if not len(bad):
                 return values
@@ -175,8 +183,21 @@ class GuardedModel:
         return self._stand_in
 
 
-def checked(returned: Any, level: int, indices: IntArray) -> Array:
+def checked(returned: Any, level: int, indices: IntArray, output: str | None) -> Array:
     """A model's return value as outputs. The wrong kind of thing is a mistake that no policy may pass over."""
+    if isinstance(returned, Mapping):
+        if output not in returned and (output is not None or len(returned) != 1):
+            problem = (
+                "several outputs, and quantity.output must choose one" if output is None else f"no output {output!r}"
+            )
+            raise SampleFailed(
+                int(indices[0]), level, f"the model has {problem}. {suggestion(output or '', map(str, returned))}"
+            )
+        returned = returned[output] if output is not None else next(iter(returned.values()))
+    elif output is not None:
+        raise SampleFailed(
+            int(indices[0]), level, f"quantity.output is {output!r}, but the model's output has no name."
+        )
     try:
         values = returned.astype(float).filled(np.nan) if hasattr(returned, "filled") else np.asarray(returned)
     except (TypeError, ValueError):

@@ -23,6 +23,7 @@ class Pool:
         self.width = width
         self.memory = memory  # bytes that a worker may use; zero if unknown
         self.function: Callable[[list[Task]], list[Reply]] = perform_all
+        self.cpu_counted: dict[tuple[str, int], float] = {}  # of each worker, by the runs that have used this pool
         self.pending: dict[Future[list[Reply]], Any] = {}
         self._done: queue.SimpleQueue[Future[list[Reply]]] = queue.SimpleQueue()
 

@@ -10,7 +10,7 @@ from hpcmlmc.runtime.summary import Summary
 
 
 class Portrait(Sampler):
-    """For a model with `picture() -> ((length, width), values on a grid)` and a `picture_title`."""
+    """For a model with `picture_titles`, and `pictures() -> ((length, width), their values on one grid)`."""
 
     stream = key = "picture"
     level = summarised = 0
@@ -23,12 +23,12 @@ class Portrait(Sampler):
 
     def run(self, solve: Solve, start: int, stop: int) -> Rows:
         model: Any = solve.model
-        size, values = model.picture()
+        size, values = model.pictures()
         return Rows(np.arange(start, stop), np.concatenate([size, values.shape, values.ravel()])[:, None])
 
     @staticmethod
     def exhibit(model: Any, summary: Summary | None) -> dict[str, Any]:
         if summary is None:
             return {}
-        size, shape, values = np.split(summary.values[:, 0], [2, 4])
-        return {"title": model.picture_title, "size": size, "values": values.reshape(shape.astype(int)).round(4)}
+        size, shape, values = np.split(summary.values[:, 0], [2, 5])
+        return {"titles": model.picture_titles, "size": size, "values": values.reshape(shape.astype(int)).round(4)}

@@ -28,7 +28,9 @@ class Usage:
         self.tasks += 1
         self.memory = max(self.memory, reply.memory)
         if reply.worker != self._self:
-            first, last = self._cpu.get(reply.worker, (0.0 if self._pool.owns_workers else reply.cpu[0], 0.0))
+            since = self._pool.cpu_counted.get(reply.worker, 0.0) if self._pool.owns_workers else reply.cpu[0]
+            first, last = self._cpu.get(reply.worker, (since, 0.0))
+            self._pool.cpu_counted[reply.worker] = reply.cpu[1]
             self._cpu[reply.worker] = first, max(last, reply.cpu[1])
 
     def mark(self) -> None:

@@ -49,6 +49,7 @@ class Setting:
     model: Model
     failures: Failures
     counted_as: float  # the output of a failed sample under the policy "count"
+    output: str | None = None  # which of the model's named outputs
     warm: set[int] = field(default_factory=set)  # the levels that this copy of the model has solved on
 
 
@@ -130,7 +131,9 @@ def _work(task: Task, reply: Reply, group: Any) -> None:
     model, deadline = setting.model, time.perf_counter() + task.seconds
 
     def guarded() -> GuardedModel:
-        return GuardedModel(model, setting.failures, setting.counted_as, sampler.level, setting.warm, group)
+        return GuardedModel(
+            model, setting.failures, setting.counted_as, sampler.level, setting.warm, group, setting.output
+        )
 
     if task.waiting:
         rows = sampler.resume(solve := guarded(), task.waiting)

@@ -9,9 +9,13 @@ from scipy.special import log_ndtr, ndtr, ndtri
 
 from hpcmlmc._schema import BadKey, Positive, Real, Table
 from hpcmlmc._types import Array
+from hpcmlmc.sampling.fields.correlation import Correlation
 
 
 class Distribution(Table):
+    correlation: Correlation | None = None
+    """Makes the input a random field, with this distribution at each point."""
+
     def transform(self, z: Array) -> Array:
         """The values at the same quantiles as the standard normals `z`."""
         raise NotImplementedError

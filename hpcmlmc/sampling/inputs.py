@@ -1,118 +1,118 @@
 """A model's physical numbers, each fixed or random, as one function of a vector of standard normals."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from numbers import Real
-from typing import Annotated, Any, cast
+from typing import Any
 
 import numpy as np
-from pydantic import PlainSerializer, PlainValidator, ValidationInfo
 
-from hpcmlmc._schema import choose
-from hpcmlmc._types import Array
-from hpcmlmc._units import convert, with_units
-from hpcmlmc.sampling.distributions import DISTRIBUTIONS, Distribution
+from hpcmlmc._schema import BadKey, suggestion
+from hpcmlmc._types import Array, IntArray
+from hpcmlmc.sampling.copula import Copula
+from hpcmlmc.sampling.distributions import Distribution
+from hpcmlmc.sampling.fields.domain import Domain
+from hpcmlmc.sampling.fields.gaussian import GaussianField
+from hpcmlmc.sampling.numbers import Number, is_field, mean_of
 
-Number = float | Distribution
 Values = dict[str, Array]
 
 MAX_INPUTS = 10_000
-SIZES = ("mean", "std", "low", "high", "scale")
-"""The keys of a distribution that have the unit of its variable."""
-
-
-def mean_of(number: Number) -> float:
-    return number.expectation() if isinstance(number, Distribution) else number
-
-
-@dataclass(frozen=True)
-class Physical:
-    """Validates a key that takes a number, in `unit`, or a distribution of such numbers."""
-
-    unit: str | None = None
-    positive: bool = False
-
-    def __call__(self, value: Any, info: ValidationInfo) -> Number:
-        number: Number
-        if isinstance(value, Mapping | Distribution):
-            units = dict.fromkeys(SIZES, self.unit) | {"cv": ""}
-            number = choose(with_units(value, units), "dist", DISTRIBUTIONS, info)
-        elif isinstance(value, str):
-            number = convert(value, self.unit)
-        elif isinstance(value, Real) and not isinstance(value, bool) and abs(cast("float", value)) < 1e300:
-            number = float(value)
-        else:
-            raise ValueError(f"must be a finite number or a distribution, not {value!r:.80}.")
-        if self.positive and mean_of(number) <= 0:
-            raise ValueError(f"must be positive, not {mean_of(number):g}.")
-        return number
-
-
-def dump(value: Any) -> Any:
-    """Numbers and distributions, alone or in lists, as plain data."""
-    if isinstance(value, Distribution):
-        data = value.model_dump(exclude_none=True)
-        return {"dist": data["dist"], **data}
-    return [dump(item) for item in value] if isinstance(value, list | tuple) else value
-
-
-Scalar = Annotated[Number, PlainValidator(Physical()), PlainSerializer(dump)]
-Ratio = Annotated[Number, PlainValidator(Physical("")), PlainSerializer(dump)]
-PositiveRatio = Annotated[Number, PlainValidator(Physical("", positive=True)), PlainSerializer(dump)]
-Angle = Annotated[Number, PlainValidator(Physical("degree")), PlainSerializer(dump)]
-Offset = Annotated[Number, PlainValidator(Physical("mm")), PlainSerializer(dump)]
-Length = Annotated[Number, PlainValidator(Physical("mm", positive=True)), PlainSerializer(dump)]
-Modulus = Annotated[Number, PlainValidator(Physical("MPa", positive=True)), PlainSerializer(dump)]
-LineLoad = Annotated[Number, PlainValidator(Physical("N/mm")), PlainSerializer(dump)]
 
 
 class Inputs:
-    """Named numbers and lists of numbers. Each distribution among them takes one normal, in the order given."""
+    """Named numbers and lists of numbers, each fixed, random, or a random field on the `domain`.
 
-    def __init__(self, numbers: Mapping[str, Number | Sequence[Number]]) -> None:
-        self._numbers = dict(numbers)
-        self.labels: list[str] = []
+    The random scalars take the first normals, in the order given. Then each field takes those of its level 0, then each
+    those that level 1 adds, and so on, so that a coarser level always has the leading ones.
+    """
+
+    def __init__(
+        self,
+        numbers: Mapping[str, Number | Sequence[Number]],
+        domain: Domain | None = None,
+        copula: Copula | None = None,
+    ) -> None:
+        self._numbers, self.domain = dict(numbers), domain
+        self.labels: list[str] = []  # of the random scalars
         self._columns: dict[str, list[int]] = {}
+        self._fields: dict[tuple[str, int], GaussianField] = {}
+        self._field_columns: dict[int, dict[tuple[str, int], IntArray]] = {}
+        shared: dict[int, GaussianField] = {}
         for name, entry in self._numbers.items():
-            listed = isinstance(entry, Sequence)
             first = len(self.labels)
-            self.labels += [
-                f"{name}[{i}]" if listed else name
-                for i, number in enumerate(_as_list(entry))
-                if isinstance(number, Distribution)
-            ]
+            for i, number in enumerate(_as_list(entry)):
+                if is_field(number):
+                    shared[id(number)] = self._fields[name, i] = shared.get(id(number)) or self._field(name, number)
+                elif isinstance(number, Distribution):
+                    self.labels.append(f"{name}[{i}]" if isinstance(entry, Sequence) else name)
             self._columns[name] = list(range(first, len(self.labels)))
+        self.fields = {name: field for (name, _), field in self._fields.items()}
+        for name in set(copula.inputs if copula else ()) - set(self.labels):
+            raise BadKey(
+                "copula.inputs", f"has {name!r:.80}, which is no random scalar. {suggestion(name, self.labels)}"
+            )
+        self._copula = ([self.labels.index(name) for name in copula.inputs], copula.factor()) if copula else None
 
-    @property
-    def dimension(self) -> int:
-        return len(self.labels)
+    def _field(self, name: str, number: Any) -> GaussianField:
+        if self.domain is None:
+            raise BadKey(name, "has a correlation, but this model has no place for a random field.")
+        try:
+            return GaussianField(number.correlation, self.domain)
+        except ValueError as error:
+            raise BadKey(name, str(error)) from None
+
+    def dimension(self, level: int = 0) -> int:
+        return len(self.labels) + sum(field.dimension(level) for field in self._fields.values())
 
     def is_random(self, name: str) -> bool:
-        return bool(self._columns[name])
+        return bool(self._columns[name]) or name in self.fields
 
-    def draw(self, normals: Array) -> Values:
-        """Each input for normals (n, dimension): (n,) for a number and (n, k) for a list. Fixed ones are read-only."""
+    def _columns_of_fields(self, level: int) -> dict[tuple[str, int], IntArray]:
+        if level not in self._field_columns:
+            below = self._columns_of_fields(level - 1) if level else dict.fromkeys(self._fields, np.arange(0))
+            start, columns = self.dimension(level - 1) if level else len(self.labels), {}
+            for key, field in self._fields.items():
+                added = field.dimension(level) - len(below[key])
+                columns[key], start = np.append(below[key], start + np.arange(added)), start + added
+            self._field_columns[level] = columns
+        return self._field_columns[level]
+
+    def draw(self, normals: Array, level: int = 0) -> Values:
+        """Each input for normals (n, dimension): (n,) for a number, and (n, k) for a list. Fixed ones are read-only.
+
+        An input with a field in it has the shape of the level's points after that.
+        """
+        if self._copula:
+            (columns, factor), normals = self._copula, normals.copy()
+            normals[:, columns] = np.einsum("nj,ij->ni", normals[:, columns], factor)
         values = {}
         for name, entry in self._numbers.items():
-            numbers, columns = _as_list(entry), self._columns[name]
-            if not columns:
+            numbers: Sequence[Any] = _as_list(entry)
+            columns = self._columns[name]
+            if not self.is_random(name):
                 block = np.broadcast_to(np.array(numbers), (len(normals), len(numbers)))
-            elif isinstance(first := numbers[0], Distribution) and all(number is first for number in numbers):
-                block = first.transform(np.ascontiguousarray(normals[:, columns[0] : columns[-1] + 1]))
+            elif len(columns) == len(numbers) and all(number is numbers[0] for number in numbers):
+                block = numbers[0].transform(np.ascontiguousarray(normals[:, columns[0] : columns[-1] + 1]))
             else:
-                block, column = np.empty((len(normals), len(numbers))), iter(columns)
+                shape = self.domain.shape(level) if self.domain and name in self.fields else ()
+                block, column = np.empty((len(normals), len(numbers), *shape)), iter(columns)
                 for i, number in enumerate(numbers):
-                    random = isinstance(number, Distribution)
-                    block[:, i] = number.transform(normals[:, next(column)].copy()) if random else number  # type: ignore[union-attr]
+                    if is_field(number):
+                        own = normals[:, self._columns_of_fields(level)[name, i]]
+                        block[:, i] = number.transform(self._fields[name, i].draw(level, own))
+                    else:
+                        random = isinstance(number, Distribution)
+                        block[:, i].T[...] = number.transform(normals[:, next(column)].copy()) if random else number
             values[name] = block if isinstance(entry, Sequence) else block[:, 0]
         return values
 
-    def means(self) -> Values:
-        """One sample, with every input at its mean."""
-        return {
-            name: np.array([[mean_of(n) for n in entry] if isinstance(entry, Sequence) else mean_of(entry)])
-            for name, entry in self._numbers.items()
-        }
+    def means(self, level: int | None = None) -> Values:
+        """One sample, with every input at its mean. Given a level, a field has the shape of its points."""
+        values = {}
+        for name, entry in self._numbers.items():
+            mean = np.array([[mean_of(n) for n in entry] if isinstance(entry, Sequence) else mean_of(entry)])
+            shape = self.domain.shape(level) if self.domain and level is not None and name in self.fields else ()
+            values[name] = np.multiply.outer(mean, np.ones(shape))
+        return values
 
 
 def _as_list(entry: Number | Sequence[Number]) -> Sequence[Number]:

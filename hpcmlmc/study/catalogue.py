@@ -5,14 +5,32 @@ from hpcmlmc.methods.mc import Mc
 from hpcmlmc.methods.mlmc import Mlmc
 from hpcmlmc.methods.mlmc_sr import MlmcSr
 from hpcmlmc.methods.options import Method
-from hpcmlmc.methods.quantities import Mean, Probability, Quantity
+from hpcmlmc.methods.quantities import (
+    Cdf,
+    ExpectedShortfall,
+    Mean,
+    Probability,
+    Quantile,
+    Quantity,
+    StandardDeviation,
+    Variance,
+)
 from hpcmlmc.models.base import ModelTable
 from hpcmlmc.models.command.table import CommandTable
+from hpcmlmc.models.cosserat.table import CosseratTable
 from hpcmlmc.models.own import OwnModel
 from hpcmlmc.models.panel.table import PanelTable
 from hpcmlmc.models.python import PythonTable
 from hpcmlmc.models.umbridge import UmbridgeTable
 
-MODELS: tuple[type[ModelTable], ...] = (PanelTable, PythonTable, CommandTable, UmbridgeTable, OwnModel)
-QUANTITIES: tuple[type[Quantity], ...] = (Mean, Probability)
+MODELS: tuple[type[ModelTable], ...] = (PanelTable, CosseratTable, PythonTable, CommandTable, UmbridgeTable, OwnModel)
+QUANTITIES: tuple[type[Quantity], ...] = (
+    Mean,
+    Probability,
+    Variance,
+    StandardDeviation,
+    Quantile,
+    ExpectedShortfall,
+    Cdf,
+)
 METHODS: tuple[type[Method], ...] = (Mc, Mlmc, MlmcSr, Importance)

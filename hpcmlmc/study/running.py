@@ -44,6 +44,7 @@ class Sitting:
     walltime: float = math.inf
     interval: float = 30.0
     elapsed: float = 0.0  # seconds since the start, before the run began
+    before: float = 0.0  # seconds of the wall time that other runs have used
     cpu_before: float = field(default_factory=time.process_time)
     observer: Observer = field(default_factory=Silent)
 
@@ -70,7 +71,7 @@ def new_record(study: Study) -> Record:
 def setting_of(study: Study) -> Setting:
     quantity = study._tables.quantity
     counted_as = -quantity.sign * math.inf if isinstance(quantity, Probability) else math.nan
-    return Setting(study._model, study._tables.failures, counted_as)
+    return Setting(study._model, study._tables.failures, counted_as, quantity.output)
 
 
 def _repeat_command(study: Study, out: Path | None, address: str, level: int) -> str:
@@ -93,15 +94,18 @@ def _check_policy(record: Record, earlier: Mapping[str, Any], out: Path | None) 
 def conduct(study: Study, pool: Pool, sitting: Sitting, method: Callable[[Controller], Result] | None = None) -> Result:
     """Run the study's method, or another `method` on its model, in the controlling process."""
     tables = study._tables
-    usage, stopper = Usage(pool, sitting.elapsed, sitting.cpu_before), Stopper(sitting.walltime, sitting.elapsed)
+    usage, stopper = (
+        Usage(pool, sitting.elapsed, sitting.cpu_before),
+        Stopper(sitting.walltime, sitting.before + sitting.elapsed),
+    )
     labels = Result(
-        quantity=tables.quantity.describe(tables.model.output_name, study._unit),
+        quantity=tables.quantity.describe(tables.quantity.output or tables.model.output_name, study._unit),
         method=tables.method.type,
         solver=study._solver,
     )
     with open_checkpoints(sitting.out, new_record(study)) as checkpoints:
         record = checkpoints.record
-        record.exhibits["output"] = {"name": tables.model.output_name, "unit": study._unit}
+        record.exhibits["output"] = {"name": tables.quantity.output or tables.model.output_name, "unit": study._unit}
         _check_policy(record, checkpoints.earlier_study, sitting.out)
         if done := sum(piece.samples for ledger in record.ledgers.values() for piece in ledger.pieces()):
             sitting.observer.note(f"Resuming from {sitting.out}, which holds {done:,} samples.")

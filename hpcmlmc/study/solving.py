@@ -107,11 +107,14 @@ def solve(
     point = np.zeros((1, model.dimension(level))) if normals is None else normals[:, : model.dimension(level)]
     facts: dict[str, Any] = {"level": level, "dofs": model.dofs(level) if built_in else None, "solver": study._solver}
     if address:
-        facts |= {"sample": address, "inputs": model.describe_sample(point) if built_in else {"normals": point[0]}}
+        facts |= {
+            "sample": address,
+            "inputs": model.describe_sample(level, point) if built_in else {"normals": point[0]},
+        }
     began = time.perf_counter()
     try:
         returned = model.at_mean(level) if built_in and normals is None else model.evaluate(level, point)
-        value = float(checked(returned, level, np.zeros(1, dtype=int))[0])
+        value = float(checked(returned, level, np.zeros(1, dtype=int), study._tables.quantity.output)[0])
         if not math.isfinite(value):
             raise SampleFailed(0, level, f"the model returned {value}.")
     except (Exception, SystemExit) as error:

@@ -12,7 +12,7 @@ from hpcmlmc._errors import StudyError
 from hpcmlmc._schema import BadKey, Count, Table, choose, explain
 from hpcmlmc._units import with_units
 from hpcmlmc.methods.options import Method, Problem
-from hpcmlmc.methods.quantities import Probability, Quantity
+from hpcmlmc.methods.quantities import Probability, Quantity, Variance
 from hpcmlmc.models.base import ModelTable
 from hpcmlmc.models.own import OwnModel
 from hpcmlmc.models.protocol import Model
@@ -38,7 +38,8 @@ def _quantity(value: Any, info: ValidationInfo) -> Quantity:
 
 
 def _method(value: Any, info: ValidationInfo) -> Method:
-    unit = "" if isinstance(info.data.get("quantity"), Probability) else _output_unit(info)
+    quantity, unit = info.data.get("quantity"), _output_unit(info)
+    unit = "" if isinstance(quantity, Probability) else None if isinstance(quantity, Variance) else unit
     return choose(with_units(value, {"abs_tol": unit, "rel_tol": ""}), "type", catalogue.METHODS, info)
 
 
@@ -65,6 +66,8 @@ class Tables(Table):
     def _fit_together(self) -> Self:
         if self.failures.policy == "count" and not isinstance(self.quantity, Probability):
             raise BadKey("failures.policy", 'is "count", which has a meaning only for a probability.')
+        if self.quantity.output is not None and not self.model.named_outputs:
+            raise BadKey("quantity.output", "cannot be given, since this type of model has one output.")
         for name, check in (("model", lambda: self.problem), ("method", lambda: self.method.check(self.problem))):
             try:
                 check()

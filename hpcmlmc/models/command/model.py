@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from hpcmlmc._errors import SolveError, Unavailable
-from hpcmlmc._types import Array
 from hpcmlmc.models.adapter import UserSolver, each_sample
+from hpcmlmc.models.base import joined
 from hpcmlmc.models.command.process import Supervisor
 from hpcmlmc.models.command.table import CommandTable, Located
 from hpcmlmc.models.command.templates import fill
@@ -38,8 +38,8 @@ class Command(UserSolver):
     def _supervisor(self) -> Supervisor:
         return Supervisor(self._table.environment)
 
-    def respond(self, level: int, values: Values) -> Array:
-        return np.array([self._solve(self._table.settings(level) | sample) for sample in each_sample(values)])
+    def respond(self, level: int, values: Values) -> Any:
+        return joined([self._solve(self._table.settings(level) | sample) for sample in each_sample(values)], np.array)
 
     def _prepare(self, values: dict[str, Any]) -> Path:
         located, folder = self._located, None
@@ -60,7 +60,7 @@ class Command(UserSolver):
             raise Unavailable(f"its folder cannot be prepared: {error}. See model.scratch.") from None
         return folder
 
-    def _solve(self, sample: dict[str, Any]) -> float:
+    def _solve(self, sample: dict[str, Any]) -> float | dict[str, float]:
         values, limit = self._located.constants | sample, self._table.time_limit
         folder, began = self._prepare(values), time.monotonic()
         try:
@@ -69,7 +69,8 @@ class Command(UserSolver):
                 self._supervisor.run(
                     [fill(word, values) for word in step], folder, folder / STDOUT, folder / STDERR, left
                 )
-            value = self._table.output.read(folder, folder / STDOUT)
+            named = {name: output.read(folder, folder / STDOUT) for name, output in self._table.outputs.items()}
+            value = named or self._table.output.read(folder, folder / STDOUT)
         except SolveError as error:
             said = _last_lines(folder / STDERR) or _last_lines(folder / STDOUT)
             raise type(error)(

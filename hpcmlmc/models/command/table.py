@@ -15,7 +15,7 @@ from hpcmlmc.models.base import InputModel
 from hpcmlmc.models.command import templates
 from hpcmlmc.models.command.output import Output, is_inside
 from hpcmlmc.models.usercode import file_digest
-from hpcmlmc.sampling.inputs import mean_of
+from hpcmlmc.sampling.numbers import mean_of
 
 _SCRIPTS = (".py", ".sh", ".bash", ".pl", ".rb", ".jl", ".m", ".r", ".js", ".awk", ".tcl", ".lua")
 _RESERVED = ("level", "python", "study_folder")
@@ -67,6 +67,8 @@ class CommandTable(ExternalSolver):
     """Files to copy as they are, given in the same way."""
     output: Output = Field(default_factory=Output)
     """Where the value is."""
+    outputs: dict[str, Output] = Field(default_factory=dict)
+    """In place of `output`: several such tables by name, of which `quantity.output` chooses one."""
     environment: dict[str, str] = Field(default_factory=dict)
     """Environment variables to add."""
     time_limit: Annotated[Positive, Field(le=1e8)] | None = None
@@ -76,6 +78,7 @@ class CommandTable(ExternalSolver):
     failed_folder: str = "failed-samples"
     """Where the folders of failed samples are kept."""
 
+    named_outputs = True
     _located: Located = PrivateAttr()
 
     @model_validator(mode="after")
@@ -90,7 +93,7 @@ class CommandTable(ExternalSolver):
                 if key == "templates" and found.stat().st_size > _MAX_TEMPLATE:
                     raise BadKey(key, f"names {found}, which is above 64 MB. List its fixed parts under files.")
                 sources[path] = found
-        if self.output.file in (*self.templates, *self.files):
+        if {output.file for output in (self.output, *self.outputs.values())} & {*self.templates, *self.files}:
             raise BadKey("output.file", "is also an input file, so a solver that wrote nothing would go unnoticed.")
         if any("\0" in word for words in (*self.command, *self.environment.items()) for word in words):
             raise BadKey("command", "has a null character.")

@@ -13,19 +13,25 @@ from hpcmlmc._types import Array
 from hpcmlmc.fem import plate
 from hpcmlmc.fem.enclosure import Enclosure
 from hpcmlmc.fem.reduced import Reduced
-from hpcmlmc.fem.solver import choose_backend
+from hpcmlmc.fem.solver import choose_backend, memory_needed
 from hpcmlmc.models.base import InputModel
 from hpcmlmc.models.panel.mesh import Family, Mesh
 from hpcmlmc.models.panel.section import LeastRatio, Sections
 from hpcmlmc.models.panel.table import PanelTable, compresses
 from hpcmlmc.sampling.distributions import Distribution
-from hpcmlmc.sampling.inputs import Inputs, Values, mean_of
+from hpcmlmc.sampling.fields.domain import Domain
+from hpcmlmc.sampling.inputs import Inputs, Values
+from hpcmlmc.sampling.numbers import mean_of
 from hpcmlmc.sampling.streams import normals
 
 # A larger mesh is solved too seldom on any one rank to pay for a basis and for keeping its factor.
 _FAMILY_DOFS = 500, 100_000
 _TRAINING = 40
-_BASE_MEMORY = 4e8  # of a worker's libraries, and of the coarser levels that it keeps
+
+
+def require_compression(load: Array) -> None:
+    if not compresses(*load):
+        raise SolveError("the load that was drawn cannot buckle the panel: it compresses it in no direction.")
 
 
 class Panel(InputModel):
@@ -36,8 +42,9 @@ class Panel(InputModel):
         # The boundary layer along a free edge slows convergence until the elements are as small as the thickness.
         self.error_ratio = None if "free" in table.edges.supports else 4.0
         shape = {"length": table.length, "width": table.width, "shear_factor": table.shear_factor}
-        self.inputs = Inputs({**table.stack_inputs(), **shape, **dict(table.load)})
         self._size = mean_of(table.length), mean_of(table.width)
+        numbers = {**table.stack_inputs(), **shape, **dict(table.load)}
+        self.inputs = Inputs(numbers, Domain(self._size, table.elements), table.copula)
         loads = [value for _, value in table.load if value != 0]
         varies = any(isinstance(value, Distribution) for value in (*loads, table.length, table.width))
         self._one_load = len(loads) == 1 or not varies  # so that every sample's load is a multiple of the nominal one
@@ -47,7 +54,7 @@ class Panel(InputModel):
         self._guesses: dict[int, float] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Panel, (self._table,)
+        return type(self), (self._table,)
 
     def _elements(self, level: int) -> tuple[int, int]:
         return self._table.elements[0] << level, self._table.elements[1] << level
@@ -99,7 +106,7 @@ class Panel(InputModel):
         """Sections at fixed points of the inputs' space, somewhat further out than most samples."""
         sections = [self._nominal.stiffness[0]]
         spread = np.linspace(1.2, 2.2, _TRAINING - 1)
-        for point in spread[:, None] * normals(0, "panel basis", 0, len(spread), self.inputs.dimension):
+        for point in spread[:, None] * normals(0, "panel basis", 0, len(spread), self.inputs.dimension()):
             try:
                 sections.append(self._sections(self.inputs.draw(point[None])).stiffness[0])
             except SolveError:  # an impossible material matters only if a real sample has it
@@ -133,8 +140,7 @@ class Panel(InputModel):
         alphas, multiples = self._least_ratio(sections.stiffness), self._multiples(sections)
         factors, mesh = np.empty(len(alphas)), None
         for n, (stiffness, load) in enumerate(zip(sections.stiffness, sections.load, strict=True)):
-            if not compresses(*load):
-                raise SolveError("the load that was drawn cannot buckle the panel: it compresses it in no direction.")
+            require_compression(load)
             if multiples[n] and self._has_family(level) and group is None:
                 factors[n] = self.family(level).solve(stiffness, alphas[n]) / multiples[n]
             else:
@@ -152,14 +158,10 @@ class Panel(InputModel):
 
     def evaluate_together(self, level: int, normals: Array, group: Any) -> Array:
         """`evaluate`, called by every rank of an MPI communicator."""
-        return self.respond(level, self.inputs.draw(normals), group)
+        return self.respond(level, self.inputs.draw(normals, level), group)
 
     def memory(self, level: int, ranks: int = 1) -> float:
-        dofs = self.dofs(level)
-        factor = 105 * dofs * math.log2(dofs) * (1.0 if self._backend == "slepc" else 2.5)
-        if ranks == 1 or self._backend != "slepc":
-            return _BASE_MEMORY + factor + 1200 * dofs
-        return _BASE_MEMORY + 150 * dofs + 1.6 * (factor + 1200 * dofs) / ranks
+        return memory_needed(self.dofs(level), self._backend, ranks)
 
     def screen_memory(self, level: int) -> float:
         return self.memory(level) + 3000 * self.dofs(level)
@@ -197,14 +199,23 @@ class Panel(InputModel):
         found[:, :, multiples == 0] = np.array([[-np.inf], [np.inf]])
         return found
 
-    picture_title = "Buckling mode, with every input at its mean"
+    picture_titles: tuple[str, ...] = ("Buckling mode, with every input at its mean",)
 
-    def picture(self) -> tuple[tuple[float, float], Array]:
-        level = next((n for n in range(min(self.max_level, 3)) if min(self._elements(n)) >= 24), min(self.max_level, 3))
-        mesh = self._mesh(level if self.dofs(level) < 50_000 else 0)
-        _, mode = mesh.solve(self._nominal.stiffness[0], self._nominal.load[0], self._guess(0))
+    @property
+    def _picture_level(self) -> int:
+        fine = (level for level in range(self.max_level + 1) if self.dofs(level) < 15_000)
+        return max(fine, default=0)
+
+    def _deflection(self, mesh: Mesh, mode: Array) -> Array:
+        """At the centres of the elements, with 1 as its extreme."""
         w = mesh.grid.nodal(mode)[:, :, plate.W]
-        return self._size, w / w.flat[np.abs(w).argmax()]
+        w = w[1:, 1:] + w[1:, :-1] + w[:-1, 1:] + w[:-1, :-1]
+        return np.asarray(w / w.flat[np.abs(w).argmax()])
+
+    def pictures(self) -> tuple[tuple[float, float], Array]:
+        mesh = self._mesh(self._picture_level)
+        _, mode = mesh.solve(self._nominal.stiffness[0], self._nominal.load[0], self._guess(0))
+        return self._size, self._deflection(mesh, mode)[None]
 
     def at_mean(self, level: int) -> Array:
         factor, _ = self._mesh(level).solve(self._nominal.stiffness[0], self._nominal.load[0], self._guess(level))

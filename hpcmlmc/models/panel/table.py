@@ -2,13 +2,12 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from hpcmlmc._schema import BadKey, Count, Table, as_name
 from hpcmlmc.composites.ply import Stack
-from hpcmlmc.fem.solver import choose_backend
-from hpcmlmc.models.base import InputModel, Level, ModelTable
-from hpcmlmc.sampling.inputs import Length, LineLoad, PositiveRatio, mean_of
+from hpcmlmc.models.base import InputModel, Level, SolverTable
+from hpcmlmc.sampling.numbers import Length, LineLoad, PositiveRatio, is_field, mean_of
 
 Support = Literal["simply-supported", "clamped", "free"]
 
@@ -61,7 +60,7 @@ def compresses(nx: float, ny: float, nxy: float) -> bool:
     return nx > 0 or ny > 0 or nxy * nxy > nx * ny
 
 
-class PanelTable(Stack, ModelTable):
+class PanelTable(Stack, SolverTable):
     """The linear buckling load of a flat, rectangular laminate."""
 
     type: Literal["panel"] = "panel"
@@ -82,15 +81,15 @@ class PanelTable(Stack, ModelTable):
     """Elements along x and y on level 0. Each level halves the mesh size."""
     max_level: Level = 5
     """The finest level that a method may use."""
-    solver: Annotated[Literal["auto", "slepc", "scipy"], AfterValidator(choose_backend)] = Field(
-        "auto", validate_default=True
-    )
-    """"auto" is "slepc" where it is installed, else "scipy"."""
 
     @model_validator(mode="after")
     def _is_a_plate(self) -> Self:
         if not 1e-4 < mean_of(self.length) / mean_of(self.width) < 1e4:
             raise BadKey("length", "must be within a factor of 10,000 of the width. Both are in mm.")
+        uniform = {"length": self.length, "width": self.width, "shear_factor": self.shear_factor}
+        for name, number in (uniform | {f"load.{name}": value for name, value in self.load}).items():
+            if is_field(number):
+                raise BadKey(name, "cannot be a random field. A ply's angle, thickness and moduli can.")
         thickness = len(self.layup) * mean_of(self.ply_thickness)
         for name, size in (("length", mean_of(self.length)), ("width", mean_of(self.width))):
             if size < thickness:
@@ -111,4 +110,8 @@ class PanelTable(Stack, ModelTable):
     def build(self) -> InputModel:
         from hpcmlmc.models.panel.model import Panel
 
-        return Panel(self)
+        if not any(map(is_field, self.plies())):
+            return Panel(self)
+        from hpcmlmc.models.panel.varying import VaryingPanel
+
+        return VaryingPanel(self)

@@ -1,0 +1,151 @@
+"""The hierarchies of quantiles, tail means and whole distributions.
+
+Each is a weighted sum of order statistics. A level's correction is that sum on the fine halves of its pairs less that on
+the coarse halves, sorted separately (Hobbs, Rappel and Dodwell). So the samples are kept.
+"""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, cast
+
+import numpy as np
+
+from hpcmlmc._types import Array
+from hpcmlmc.methods.hierarchy import Chain, Data, Means, pairs
+from hpcmlmc.methods.outputs import Levels, Outputs
+from hpcmlmc.methods.quantities import Cdf, ExpectedShortfall, Quantile
+from hpcmlmc.methods.terms import Term
+from hpcmlmc.stats import order
+from hpcmlmc.stats.moments import Moments
+from hpcmlmc.stats.order import Ranked, Weighting
+from hpcmlmc.stats.rates import error_ratio
+
+_KEPT = 2**22
+_Z_ONE_SIDED = 1.644854
+_Z_BAND = 3.3  # for all quantiles from 1% to 99% at once, at 95%
+_IN_THE_TAIL = 40, 3  # samples that the first level and a correction need there
+
+
+class Ranks(Means):
+    most_samples = _KEPT
+
+    @property
+    def probabilities(self) -> list[float]:
+        """Those at which the statistic is wanted. The first is the estimate's."""
+        return [cast("Quantile", self.problem.quantity).probability]
+
+    def weightings(self, probability: float, count: int, alone: bool) -> tuple[Weighting, Weighting]:
+        """For the statistic, and for its error."""
+        # The few samples next to a quantile would give a noisy error, and a noisy correction. A wider window blurs the
+        # correction by less than its sampling error, since that falls only as the root of the samples.
+        tail = min(probability, 1 - probability)
+        wide = order.around(probability, min(count, 2 * (count * tail) ** 0.6 / tail))
+        return order.around(probability, count) if alone else wide, wide
+
+    def fewest_samples(self, alone: bool) -> int:
+        return math.ceil(_IN_THE_TAIL[not alone] / min(min(p, 1 - p) for p in self.probabilities))
+
+    def sampler(self, level: int, alone: bool) -> Levels:
+        return replace(cast("Outputs", super().sampler(level, alone)), keep=_KEPT)
+
+    @cached_property
+    def _analysed(self) -> dict[tuple[str, int], list[Term]]:
+        return {}
+
+    def terms(self, data: Data, fine: int) -> list[Term]:
+        """A stream's term at each probability."""
+        sampler, summary = data[fine].sampler, data[fine].summary
+        if (key := (sampler.key, summary.samples)) not in self._analysed:
+            outputs = summary.values[: fine - sampler.first + 1]
+            present = np.isfinite(outputs).all(axis=0)
+            halves = [Ranked.of(values[present]) for values in outputs[::-1]]
+            replicate = summary.kept[present, 0].astype(int) % sampler.replicates if sampler.replicates else None
+            self._analysed[key] = [self._term(halves, p, summary.samples, replicate) for p in self.probabilities]
+        return self._analysed[key]
+
+    def _term(self, halves: list[Ranked], probability: float, samples: int, replicate: Any) -> Term:
+        n = len(halves[0].ordered)
+        weighting, smooth = self.weightings(probability, n, alone=len(halves) == 1)
+        value = sum(sign * half.value(weighting) for sign, half in zip((1, -1), halves, strict=False))
+        influence = sum(sign * half.influence(smooth) for sign, half in zip((1, -1), halves, strict=False))
+        column = Moments.of(np.array([influence]))[0]
+        doubt = max(math.sqrt(max(column.kurtosis - 1, 2) / n), 0.5 * (n * min(probability, 1 - probability)) ** -0.35)
+        error = column.variance / n
+        if replicate is not None and (counts := np.bincount(replicate)).min() > 0 and len(counts) > 1:
+            sharp = sum(sign * half.influence(weighting) for sign, half in zip((1, -1), halves, strict=False))
+            error, doubt = float(np.var(np.bincount(replicate, sharp) / counts, ddof=1)) / len(counts), max(doubt, 0.25)
+        return Term(samples, value, column.variance, error * (1 + doubt), error * (1 + 2 * doubt), abs(value), doubt)
+
+    def term(self, data: Data, coarse: int | None, fine: int) -> Term:
+        return self.terms(data, fine)[0]
+
+    def ratio(self, data: Data, finest: int) -> float:
+        return error_ratio(self._differences(data, finest), self.model.error_ratio, pathwise=True)
+
+    def plain_variance(self, data: Data, chain: Chain, estimate: float) -> float:
+        return self.term(data, None, chain[0]).variance
+
+    def distrust(self, data: Data, chain: Chain) -> str | None:
+        if any(data[level].summary.samples < self.fewest_samples(alone=level == chain[0]) for level in chain):
+            return "Too few samples lie in the tail to say how well it is known."
+        if self.model.dimension(chain[-1]) and not any(self.term(data, *pair).variance for pair in pairs(chain)):
+            return "The samples near the quantile are all the same, so its error cannot be estimated."
+        return None
+
+
+class Quantiles(Ranks):
+    def conclusions(self, data: Data, chain: Chain, estimate: float, std_error: float, bias: float) -> dict[str, Any]:
+        reach = _Z_ONE_SIDED * std_error + bias
+        return {"lower_bound": estimate - reach, "upper_bound": estimate + reach}
+
+
+class Shortfalls(Ranks):
+    def weightings(self, probability: float, count: int, alone: bool) -> tuple[Weighting, Weighting]:
+        weighting = order.tail(probability, cast("ExpectedShortfall", self.problem.quantity).tail == "lower")
+        return weighting, weighting
+
+    def fewest_samples(self, alone: bool) -> int:
+        return math.ceil((100 if alone else 5) / self.probabilities[0])
+
+
+class Distributions(Ranks):
+    @cached_property
+    def probabilities(self) -> list[float]:  # type: ignore[override]
+        low, high = cast("Cdf", self.problem.quantity).between
+        return [0.5, *np.linspace(low, 0.5, 19)[:-1].round(12), *np.linspace(0.5, high, 19)[1:].round(12)]
+
+    def _table(self, data: Data, name: str) -> Array:
+        """(levels, probabilities)."""
+        return np.array([[getattr(term, name) for term in self.terms(data, level)] for level in sorted(data)])
+
+    def term(self, data: Data, coarse: int | None, fine: int) -> Term:
+        """The median's mean, with the errors of the least certain quantile and the largest correction of any."""
+        terms, worst = self.terms(data, fine), int(self._table(data, "safe").sum(axis=0).argmax())
+        return replace(terms[worst], mean=terms[0].mean, size=max(term.size for term in terms))
+
+    def conclusions(self, data: Data, chain: Chain, estimate: float, std_error: float, bias: float) -> dict[str, Any]:
+        rising = np.argsort(self.probabilities)
+        probability, values = np.array(self.probabilities)[rising], self._table(data, "mean").sum(axis=0)[rising]
+        reach = _Z_BAND * np.sqrt(self._table(data, "error").sum(axis=0))[rising] + bias
+        # A telescoping sum need not rise. Sorting it, and its band, brings it no further from the true quantiles.
+        low, values, high = np.sort([values - reach, values, values + reach])
+        found: dict[str, Any] = {
+            "cdf": {
+                "probability": probability.tolist(),
+                "value": values.tolist(),
+                "low": low.tolist(),
+                "high": high.tolist(),
+            }
+        }
+        if cast("Cdf", self.problem.quantity).weibull:
+            found |= _weibull(probability, values)
+        return found
+
+
+def _weibull(probability: Array, values: Array) -> dict[str, Any]:
+    """By least squares on a Weibull plot."""
+    if values[0] <= 0 or values[0] == values[-1]:
+        return {"weibull": "not fitted: it needs outputs that are positive and vary"}
+    slope, intercept = np.polyfit(np.log(-np.log1p(-probability)), np.log(values), 1)
+    return {"weibull_shape": float(1 / slope), "weibull_scale": float(np.exp(intercept))}

@@ -1,0 +1,1 @@
+"""Private. The compressive strength of a ply with wavy fibres."""

@@ -1,0 +1,126 @@
+"""Example I of Dodwell et al. (2021): the stress at which a compressed square of wavy fibres first yields."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from hpcmlmc._errors import SolveError
+from hpcmlmc._types import Array, BoolArray
+from hpcmlmc.fem import cosserat
+from hpcmlmc.fem.cosserat import U, V
+from hpcmlmc.fem.grid import Grid
+from hpcmlmc.fem.solver import Backend, choose_backend, memory_needed, open_solver
+from hpcmlmc.models.base import InputModel
+from hpcmlmc.models.cosserat.table import CosseratTable, impossible
+from hpcmlmc.sampling.distributions import Distribution
+from hpcmlmc.sampling.fields.domain import GAUSS_POINTS, Domain
+from hpcmlmc.sampling.inputs import Inputs, Values
+from hpcmlmc.sampling.numbers import mean_of
+from hpcmlmc.sampling.streams import normals
+
+_KEPT_DOFS = 250_000  # up to which a level keeps its factor's memory and symbolic analysis between solves
+
+
+def law(material: dict[str, float]) -> Array:
+    """The stiffness (5, 5) in fibre axes. Shear across the fibres is stiff, and shear along them is soft."""
+    vf, e2, g, nu = (material[name] for name in ("fibre_fraction", "Em", "Gm", "nu"))
+    e1, across = vf * material["Ef"] + (1 - vf) * e2, vf * material["Gf"] + (1 - vf) * g
+    stiffness = np.zeros((5, 5))
+    stiffness[:2, :2] = np.array([[e1, nu * e2], [nu * e2, e2]]) / (1 - nu * nu * e2 / e1)
+    stiffness[2:4, 2:4] = [[g, g], [g, across]]
+    stiffness[4, 4] = e1 * material["fibre_diameter"] ** 2 / 16 * (1 - g / across)
+    return stiffness
+
+
+def supports(elements: int) -> BoolArray:
+    """The free unknowns: the ends hold u, and the sides hold v."""
+    free = np.ones((elements + 1, elements + 1, 3), dtype=np.bool_)
+    free[[0, -1], :, U] = free[:, [0, -1], V] = False
+    return free
+
+
+class Square:
+    """One mesh, under an end shortening of unit strain."""
+
+    def __init__(self, size: float, free: BoolArray, backend: Backend) -> None:
+        self._x = np.linspace(0, size, len(free))
+        self._grid, self._shapes = Grid(free), cosserat.shapes(self._x[1])
+        self._matrix = self._grid.matrix(np.zeros(len(self._grid.indices)))
+        self.solver = open_solver(backend, self._matrix)
+
+    def stresses(self, angles: Array, stiffness: Array) -> Array:
+        """See `cosserat.stresses`. The unknowns are the departure from u = −x, so every support holds them at zero."""
+        forces = np.empty(self._grid.number.shape)
+        cosserat.assemble(self._matrix.data, forces, self._grid.scatter, angles, stiffness, self._shapes)
+        if not self.solver.factorise():
+            raise SolveError("the stiffness matrix is not positive definite.")
+        nodal = self._grid.nodal(self.solver.solve(self._grid.unknowns(forces)))
+        nodal[:, :, U] -= self._x[:, None]
+        return cosserat.stresses(nodal, angles, stiffness, self._shapes)
+
+
+class Cosserat(InputModel):
+    error_ratio = None
+    picture_titles = "One sample's misalignment (degrees)", "Its failure index at its strength"
+
+    def __init__(self, table: CosseratTable) -> None:
+        self._table, self.max_level = table, table.max_level
+        self._backend = self.solver = choose_backend(table.solver)
+        domain = Domain((table.size,) * 2, (table.elements,) * 2, GAUSS_POINTS)
+        self.inputs = Inputs(table.numbers(), domain, table.copula)
+        self._squares: dict[int, Square] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Cosserat, (self._table,)
+
+    def dofs(self, level: int) -> int:
+        nodes = (self._table.elements << level) + 1
+        return 3 * nodes * nodes - 4 * nodes
+
+    def cost(self, level: int) -> float:
+        return 3e-4 + 5e-7 * math.pow(self.dofs(level), 1.15)
+
+    def memory(self, level: int, ranks: int = 1) -> float:
+        return memory_needed(self.dofs(level), self._backend)
+
+    def _failure(self, level: int, sample: Values) -> tuple[float, Array]:
+        """The strength, and the failure index at that stress (eqs. 37 and 38, of which the second is printed inverted)."""
+        n = self._table.elements << level
+        material = {name: float(np.min(value)) for name, value in sample.items()}
+        if problem := impossible(material):
+            raise SolveError(f"an impossible material was drawn: {' '.join(problem)}")
+        square = self._squares.get(level) or Square(self._table.size, supports(n), self._backend)
+        if self.dofs(level) <= _KEPT_DOFS:
+            self._squares[level] = square
+        angles = np.radians(np.broadcast_to(sample["misalignment"], (2 * n, 2 * n)), order="C")
+        across, shear, axial = square.stresses(angles, law(material))
+        index = np.sqrt(shear**2 + (across / material["R"]) ** 2) / sample["shear_strength"]
+        middle = (slice(n // 2, 3 * n // 2),) * 2  # away from the supports
+        if not (worst := index[middle].max()) > 1e-9:
+            raise SolveError("straight fibres with nu = 0 never yield in this model.")
+        return float(abs(axial[middle].mean()) / worst), index / worst
+
+    def respond(self, level: int, values: Values) -> Array:
+        samples = ({name: value[n] for name, value in values.items()} for n in range(len(values["R"])))
+        return np.array([self._failure(level, sample)[0] for sample in samples])
+
+    def pictures(self) -> tuple[tuple[float, float], Array]:
+        level = max((level for level in range(self.max_level + 1) if self.dofs(level) < 15_000), default=0)
+        values = self.inputs.draw(normals(0, "picture", 0, 1, self.dimension(level)), level)
+        _, index = self._failure(level, {name: value[0] for name, value in values.items()})
+        return (self._table.size,) * 2, np.array([np.broadcast_to(values["misalignment"][0], index.shape), index])
+
+    def notes(self, finest: int) -> tuple[dict[str, Any], list[str]]:
+        """With Budiansky's kinking stress (eq. 27) at the root mean square misalignment, for comparison only."""
+        details, warnings = super().notes(finest)
+        table, (z, weights) = self._table, np.polynomial.hermite_e.hermegauss(20)
+        angle = (
+            table.misalignment.transform(z)
+            if isinstance(table.misalignment, Distribution)
+            else table.misalignment + 0 * z
+        )
+        g, rms = mean_of(table.Gm), math.radians(np.sqrt(np.average(angle**2, weights=weights)))
+        return details | {
+            "references": {"Budiansky's formula": g / (1 + rms * g / mean_of(table.shear_strength))}
+        }, warnings

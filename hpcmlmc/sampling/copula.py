@@ -1,0 +1,33 @@
+"""Correlated scalar inputs."""
+
+from typing import Self
+
+import numpy as np
+from pydantic import model_validator
+
+from hpcmlmc._schema import BadKey, Real, Table
+from hpcmlmc._types import Array
+
+
+class Copula(Table):
+    inputs: list[str]
+    """The names of random inputs that are not fields. A ply's own draw is named like "ply_angle_error[0]"."""
+    matrix: list[list[Real]]
+    """The correlations of the standard normals behind them. For normal inputs, those are their own."""
+
+    @model_validator(mode="after")
+    def _is_a_correlation(self) -> Self:
+        size = len(self.inputs)
+        if size < 2 or len(set(self.inputs)) < size:
+            raise BadKey("inputs", "must name at least two inputs, each once.")
+        if [len(row) for row in self.matrix] != [size] * size:
+            raise BadKey("matrix", f"must be {size} by {size}, with a row for each input.")
+        matrix = np.array(self.matrix)
+        if (matrix != matrix.T).any() or (matrix.diagonal() != 1).any() or np.abs(matrix).max() > 1:
+            raise BadKey("matrix", "must be symmetric, with ones on its diagonal and nothing larger.")
+        if (least := np.linalg.eigvalsh(matrix)[0]) < 1e-12:
+            raise BadKey("matrix", f"is not positive definite: its least eigenvalue is {least:.3g}.")
+        return self
+
+    def factor(self) -> Array:
+        return np.asarray(np.linalg.cholesky(self.matrix))

@@ -1,0 +1,207 @@
+"""Fields as sums of modes, in falling order of variance, so that a coarse level takes the leading normals."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hpcmlmc._types import Array, IntArray
+from hpcmlmc.sampling.fields.correlation import MAX_MODES, Correlation
+from hpcmlmc.sampling.fields.domain import Domain, tensor
+
+MAX_NODES = 4000
+_NEGLIGIBLE = 1e-10  # of the largest eigenvalue; below that, eigenvectors are rounding
+
+
+@dataclass(frozen=True)
+class Modes:
+    shares: Array  # of the variance over the domain, falling
+    at: Callable[[Array, int], Array]  # the first modes, each times its standard deviation, at points: (points, count)
+
+
+CONSTANT = Modes(np.ones(1), lambda points, count: np.ones((len(points), 1)))
+
+
+def frequencies(r: float, count: int) -> Array:
+    """The roots of (r²w² − 1) sin w = 2rw cos w, one in each interval ((k − 1)π, kπ), by bisection."""
+    k = np.arange(count) * np.pi
+    low, high = k, k + np.pi
+    for _ in range(80):
+        w = (low + high) / 2
+        beyond = w - k > 2 * np.arctan2(1.0, r * w)  # the same equation, in a form that rises with w
+        low, high = np.where(beyond, low, w), np.where(beyond, w, high)
+    return (low + high) / 2
+
+
+def analytic(size: float, length: float, count: int) -> Modes:
+    """The Karhunen–Loève modes of exp(−|x − y|/length) on [0, size] (Ghanem and Spanos)."""
+    r = length / size
+    w = frequencies(r, count)
+    shares = 2 * r / (1 + (r * w) ** 2)
+    scale = np.sqrt(shares / ((1 + (r * w) ** 2) / 2 + r))
+
+    def at(points: Array, count: int) -> Array:
+        phase = points / size * w[:count]
+        return np.asarray((np.sin(phase) + r * w[:count] * np.cos(phase)) * scale[:count])
+
+    return Modes(shares, at)
+
+
+def by_nodes(correlation: Correlation, lengths: Array, nodes: Array, weights: Array) -> Modes:
+    """Nyström's method: the Karhunen–Loève modes if the weights are a quadrature's, and EOLE if they are equal."""
+
+    def between(points: Array) -> Array:
+        return correlation.at([(points[:, None, d] - nodes[:, d]) / length for d, length in enumerate(lengths)])
+
+    root = np.sqrt(weights)
+    values, vectors = np.linalg.eigh(root[:, None] * between(nodes) * root)
+    keep = np.flatnonzero(values > _NEGLIGIBLE * values[-1])[::-1]
+    signs = np.sign(np.exp(np.linspace(0, 1, len(nodes)) ** 2) @ vectors[:, keep])  # LAPACK's own are arbitrary
+    mix = root[:, None] * vectors[:, keep] * signs / np.sqrt(values[keep])
+
+    def at(points: Array, count: int) -> Array:
+        return np.concatenate([between(points[i : i + 512]) @ mix[:, :count] for i in range(0, len(points), 512)])
+
+    return Modes(values[keep], at)
+
+
+def node_counts(correlation: Correlation, domain: Domain) -> list[int]:
+    lengths = correlation.lengths(len(domain.size))
+    # Unequal counts keep the modes of a square apart, which rounding could otherwise mix.
+    chosen = [
+        1 if length == math.inf else int(min(4 * size / length, 1e6)) + 12 + d
+        for d, (size, length) in enumerate(zip(domain.size, lengths, strict=True))
+    ]
+    return correlation.nodes or chosen
+
+
+def _nodes(size: float, count: int, quadrature: bool) -> tuple[Array, Array]:
+    if not quadrature:
+        return np.linspace(0, size, count) if count > 1 else np.array([size / 2]), np.full(count, 1 / count)
+    x, w = np.polynomial.legendre.leggauss(count)
+    return size * (x + 1) / 2, w / 2
+
+
+class Expansion:
+    """A field of unit variance, less what its modes leave out."""
+
+    shares: Array
+
+    def __init__(self, correlation: Correlation, domain: Domain) -> None:
+        self._correlation, self._domain = correlation, domain
+        self._lengths = correlation.lengths(len(domain.size))
+        self._variances: dict[int, Array] = {}
+
+    @cached_property
+    def _first(self) -> int:
+        enough = int(np.searchsorted(np.cumsum(self.shares), self._correlation.variance)) + 1
+        return self._correlation.modes or enough
+
+    def dimension(self, level: int) -> int:
+        return min(self._first + level * self._correlation.modes_per_level, len(self.shares))
+
+    def _sum(self, level: int, coefficients: Array, squared: bool = False) -> Array:
+        """Σ coefficient · mode at the level's points, (n, *shape), or with the modes squared."""
+        raise NotImplementedError
+
+    def _variance(self, level: int) -> Array:
+        if level not in self._variances:
+            self._variances[level] = self._sum(level, np.ones((1, self.dimension(level))), squared=True)
+        return self._variances[level]
+
+    def kept(self, level: int) -> float:
+        """The share of the variance that this level's modes have."""
+        return min(float(self.shares[: self.dimension(level)].sum()), 1.0)
+
+    def draw(self, level: int, normals: Array) -> Array:
+        field = self._sum(level, normals)
+        return field / np.sqrt(self._variance(level).clip(1e-300)) if self._correlation.rescale else field
+
+
+class Separable(Expansion):
+    """Products of one mode a direction. On a grid it stores only each direction's modes."""
+
+    def __init__(self, correlation: Correlation, domain: Domain, kind: str) -> None:
+        super().__init__(correlation, domain)
+        self._factors: list[Modes] = []
+        for size, length, count in zip(domain.size, self._lengths, node_counts(correlation, domain), strict=True):
+            if length == math.inf:
+                self._factors.append(CONSTANT)
+            elif kind == "analytic":
+                self._factors.append(analytic(size, length, 2000))
+            else:
+                count = count if correlation.nodes else min(4 * count, 1000)
+                nodes, weights = _nodes(size, count, quadrature=True)
+                self._factors.append(by_nodes(correlation, np.array([length]), nodes[:, None], weights))
+        self.shares, self._which = np.ones(1), np.zeros((1, 0), dtype=int)
+        for factor in self._factors:
+            # The pair (i, j) has at least (i + 1)(j + 1) products that are as large, so only few pairs can be wanted.
+            rows = np.minimum(MAX_MODES // np.arange(1, len(factor.shares) + 1), len(self.shares))
+            i, j = np.concatenate([np.arange(count) for count in rows]), np.repeat(np.arange(len(rows)), rows)
+            best = np.argsort(-self.shares[i] * factor.shares[j], kind="stable")[:MAX_MODES]
+            i, j = i[best], j[best]
+            self.shares, self._which = self.shares[i] * factor.shares[j], np.column_stack([self._which[i], j])
+        self._tables: dict[int, tuple[IntArray, list[Array]]] = {}
+
+    def _table(self, level: int) -> tuple[IntArray, list[Array]]:
+        if level not in self._tables:
+            which, domain = self._which[: self.dimension(level)].T, self._domain
+            axes = domain.axes(level) if domain.scattered is None else list(domain.scattered.T)
+            modes = [
+                f.at(x[:, None], int(used.max()) + 1) for f, x, used in zip(self._factors, axes, which, strict=True)
+            ]
+            self._tables[level] = which, modes
+        return self._tables[level]
+
+    def _sum(self, level: int, coefficients: Array, squared: bool = False) -> Array:
+        which, modes = self._table(level)
+        modes = [mode * mode for mode in modes] if squared else modes
+        if self._domain.scattered is not None:
+            return np.asarray(coefficients @ math.prod(m[:, used] for m, used in zip(modes, which, strict=True)).T)  # type: ignore[attr-defined]
+        field = np.zeros((len(coefficients), *(mode.shape[1] for mode in modes)))
+        field[:, *which] = coefficients
+        for mode in modes:
+            field = np.tensordot(field, mode, (1, 1))
+        return field
+
+
+class General(Expansion):
+    """For any kernel. It stores each level's modes at its points."""
+
+    def __init__(self, correlation: Correlation, domain: Domain, kind: str) -> None:
+        super().__init__(correlation, domain)
+        counts, own = node_counts(correlation, domain), domain.scattered
+        if own is not None and kind == "eole" and not correlation.nodes and len(own) <= MAX_NODES:
+            nodes, weights = own, np.full(len(own), 1 / len(own))
+        elif math.prod(counts) > MAX_NODES:
+            raise ValueError(
+                f"has a correlation too short for a {kind} expansion on {MAX_NODES:,} nodes. "
+                'Use representation = "circulant" on a grid, or give fewer nodes.'
+            )
+        else:
+            axes = [_nodes(size, count, kind == "numerical") for size, count in zip(domain.size, counts, strict=True)]
+            nodes, weights = tensor([x for x, _ in axes]), tensor([w for _, w in axes]).prod(axis=1)
+        self._modes = by_nodes(correlation, self._lengths, nodes, weights)
+        self.shares = self._modes.shares
+        self._tables: dict[int, Array] = {}
+
+    def _sum(self, level: int, coefficients: Array, squared: bool = False) -> Array:
+        if level not in self._tables:
+            self._tables[level] = self._modes.at(self._domain.points(level), self.dimension(level))
+        modes = self._tables[level]
+        return (coefficients @ (modes * modes if squared else modes).T).reshape(-1, *self._domain.shape(level))
+
+    def kept(self, level: int) -> float:
+        """Between the nodes a rough field loses more than its eigenvalues say, so this is taken at the points."""
+        return float(
+            (
+                self._modes.at(
+                    self._domain.points(0)[:: 1 + math.prod(self._domain.shape(0)) // 997], self.dimension(level)
+                )
+                ** 2
+            )
+            .sum(axis=1)
+            .mean()
+        )

@@ -1,0 +1,74 @@
+"""A standard Gaussian field for a correlation on a domain, in whichever representation suits it."""
+
+import math
+
+import numpy as np
+
+from hpcmlmc._types import Array
+from hpcmlmc.sampling.fields.circulant import Circulant
+from hpcmlmc.sampling.fields.correlation import Correlation
+from hpcmlmc.sampling.fields.domain import Domain
+from hpcmlmc.sampling.fields.expansions import General, Separable, node_counts
+
+_FEW_NODES = 1200
+
+
+def _representation(correlation: Correlation, domain: Domain) -> str:
+    if correlation.representation != "auto":
+        return correlation.representation
+    if correlation.is_separable:
+        return "analytic" if correlation.kernel == "separable-exponential" and not correlation.nodes else "numerical"
+    if domain.scattered is not None:
+        return "eole"
+    expansion = correlation.modes or correlation.modes_per_level or correlation.nodes
+    # A rough field needs a mode for every point, unless it hardly varies over the domain.
+    rough = correlation.kernel == "exponential" or (correlation.nu or 1.5) < 1
+    rough = rough and bool((correlation.lengths(len(domain.size)) < np.array(domain.size) / 2).any())
+    large = rough or math.prod(node_counts(correlation, domain)) > _FEW_NODES
+    return "circulant" if large and not expansion else "numerical"
+
+
+class GaussianField:
+    def __init__(self, correlation: Correlation, domain: Domain) -> None:
+        self.correlation, self._domain = correlation, domain
+        self.representation = kind = _representation(correlation, domain)
+        self._varying: Circulant | Separable | General
+        if kind == "circulant":
+            if domain.scattered is not None:
+                raise ValueError('has representation = "circulant", which needs a grid and not a list of points.')
+            self._varying = Circulant(correlation, domain)
+        elif correlation.is_separable and kind != "eole":
+            self._varying = Separable(correlation, domain, kind)
+        else:
+            self._varying = General(correlation, domain, kind)
+        self._floor = correlation.floor
+        self.dimension(0)
+
+    def dimension(self, level: int) -> int:
+        return bool(self._floor) + self._varying.dimension(level)
+
+    def draw(self, level: int, normals: Array) -> Array:
+        """(n, *shape) from normals (n, dimension(level)). The floor is a constant field on the first of them."""
+        if not self._floor:
+            return self._varying.draw(level, normals)
+        varying = self._varying.draw(level, normals[:, 1:])
+        return np.asarray((math.sqrt(1 - self._floor) * varying.T + math.sqrt(self._floor) * normals[:, 0]).T)
+
+    def kept(self, level: int) -> float:
+        return self._floor + (1 - self._floor) * self._varying.kept(level)
+
+    def warnings(self, name: str, finest: int) -> list[str]:
+        found, domain = [], self._domain
+        if domain.scattered is None:
+            cells, lengths = np.array(domain.size) / domain.cells, self.correlation.lengths(len(domain.size))
+            if (worst := cells / lengths).max() > 1:
+                found.append(
+                    f"The coarsest mesh cannot resolve {name}: its cells are {cells[worst.argmax()]:.3g} long, and the "
+                    f"correlation length is {lengths[worst.argmax()]:.3g}. Coarse levels will then say little of fine ones."
+                )
+        if self.kept(finest) < 0.9 and self.dimension(finest + 1) == self.dimension(finest):
+            found.append(
+                f"The modes of {name} keep {self.kept(finest):.0%} of its variance, and finer levels add none. "
+                "The bias does not cover what they leave out."
+            )
+        return found
