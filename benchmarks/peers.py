@@ -20,7 +20,9 @@ def decay(level, x):
 
 def _ours(seed, **options):
     method = {"type": "mlmc", "abs_tol": TOLERANCE} | options
-    result = run(study_of(decay, None, method, "x", seed, max_level=12, cost_ratio=2.0, error_ratio=2.0))
+    result = run(
+        study_of(decay, None, method, "x", seed, max_level=12, cost_ratio=2.0, error_ratio=2.0, seconds_per_solve=1e-8)
+    )
     return result.estimate, sum(row.solves * 4 * 2**row.level for row in result.levels)
 
 

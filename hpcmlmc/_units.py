@@ -36,6 +36,7 @@ def _registry() -> Any:
 def _root(unit: str) -> tuple[float, dict[str, float]]:
     """A unit's size in root units, and their powers. Unlike pint's dimensions, these tell an angle from a number."""
     unit = re.sub(r"(?<=[a-z])([23])\b", r"^\1", re.sub(r"\b([kM]?N)(mm?)\b", r"\1*\2", unit))
+    unit = re.sub(r"\bmils?\b", "thou", unit)  # pint's mil is an angle
     root = _registry().Quantity(1.0, unit).to_root_units()
     return float(root.magnitude), dict(root.unit_items())
 
@@ -53,7 +54,7 @@ def convert(text: str, expected: str | None) -> float:
     value = float(match[1])
     if match[2]:
         try:
-            size, powers = _root(match[2])
+            size, powers = _root(match[2].replace("mPa", "unknown"))  # mPa is always a slip for MPa
         except Exception:  # pint has no one base class for what its parser raises
             raise ValueError(
                 f"has the unit {match[2]!r:.40}, which is not known. Letter case matters, as in kN and GPa."

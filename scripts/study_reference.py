@@ -10,6 +10,7 @@ from hpcmlmc._schema import Table
 from hpcmlmc._toml import toml_value
 from hpcmlmc.runtime.failures import Failures
 from hpcmlmc.sampling.distributions import DISTRIBUTIONS
+from hpcmlmc.sampling.fields.correlation import Correlation
 from hpcmlmc.sampling.numbers import Physical
 from hpcmlmc.study import catalogue
 from hpcmlmc.study.study import Tables
@@ -51,8 +52,9 @@ def rows(table, names, prefix=""):
         shown = f"`{toml_value(default)}`" if default not in (None, {}, []) and not isinstance(default, Table) else ""
         key = f"`{prefix}{name}`" + (f" † {physical.unit or ''}".rstrip() if physical else "")
         yield f"| {key} | {'required' if field.is_required() else shown} | {texts[name].replace('|', '&#124;')} |"
-        if isinstance(field.annotation, type) and issubclass(field.annotation, Table):
-            yield from rows(field.annotation, field.annotation.model_fields, f"{prefix}{name}.")
+        inner = next((kind for kind in everything[:2] if isinstance(kind, type) and issubclass(kind, Table)), None)
+        if inner and not physical:
+            yield from rows(inner, inner.model_fields, f"{prefix}{name}.")
 
 
 def section(title, table, names):
@@ -64,16 +66,25 @@ def section(title, table, names):
 def sections(tables, tag):
     for table in tables:
         name = table.model_fields[tag].default
-        yield section(f'### `{tag} = "{name}"`', table, [key for key in table.model_fields if key != tag])
+        yield section(
+            f'### `{tag} = "{name}"`', table, [key for key in table.model_fields if key not in (tag, "correlation")]
+        )
 
 
 def methods():
     """The keys that methods share are listed once."""
     own = {m: [key for key in m.model_fields if key != "type" and declared(m, key) is m] for m in catalogue.METHODS}
     bases = dict.fromkeys(declared(m, key) for m in own for key in m.model_fields if key not in ("type", *own[m]))
-    for base in bases:
-        users = ", ".join(f"`{m.model_fields['type'].default}`" for m in own if issubclass(m, base))
-        yield section(f"### Keys of {users}", base, [key for key in base.model_fields if declared(base, key) is base])
+    users = {
+        base: ", ".join(f"`{m.model_fields['type'].default}`" for m in own if issubclass(m, base)) for base in bases
+    }
+    for names, group in itertools.groupby(bases, users.get):
+        shared = list(group)
+        yield section(
+            f"### Keys of {names}",
+            shared[-1],
+            [k for k in shared[-1].model_fields if declared(shared[-1], k) in shared],
+        )
     for method, keys in own.items():
         yield section(f'### `type = "{method.model_fields["type"].default}"`', method, keys)
 
@@ -91,6 +102,7 @@ def reference():
         section("## `[failures]`", Failures, list(Failures.model_fields)),
         "## Distributions",
         *sections(DISTRIBUTIONS, "dist"),
+        section("### The `correlation` of any distribution", Correlation, list(Correlation.model_fields)),
     ]
     return "\n\n".join(pieces)
 

@@ -7,6 +7,7 @@ from scipy import stats
 
 from tests.harness import below, run, study_of
 
+QUICK = {"seconds_per_solve": 3e-8}
 RARE = float(stats.norm.ppf(1 / 150))
 
 
@@ -54,6 +55,7 @@ HIERARCHIES = {
 
 def hierarchy(name, seed=1, **method):
     function, model, quantity, tolerance, truth = HIERARCHIES[name]
+    model = model | (QUICK if quantity else {})
     return study_of(function, quantity, tolerance | method, seed=seed, max_level=10, **model), truth
 
 
@@ -90,7 +92,7 @@ LIMIT_STATES = {
 
 def limit_state(name, seed=1, **method):
     function, inputs, truth = LIMIT_STATES[name]
-    return study_of(function, below(0.0), {"rel_tol": 0.05} | method, inputs, seed), truth
+    return study_of(function, below(0.0), {"rel_tol": 0.05} | method, inputs, seed, **QUICK), truth
 
 
 @dataclass
@@ -112,3 +114,42 @@ class Record:
             float(np.mean([result.interval[0] <= truth <= result.interval[1] for result in results])),
             float(np.mean([result.converged for result in results])),
         )
+
+
+def scaled(level, x, y):
+    """A lognormal in the limit."""
+    return np.exp(x / 2) * (1 + 0.3 * 4.0**-level) + 0.2 * 4.0**-level * (1 + y / 2)
+
+
+def plain(level, x, y):
+    return x * (1 - 0.2 * 4.0**-level) + (-0.25) ** level * (1 + y / 4)
+
+
+LOGNORMAL = stats.lognorm(0.5)
+
+# name: the function, the quantity, the tolerance, and the truth
+SHAPES = {
+    "variance": (scaled, {"type": "variance"}, {"rel_tol": 0.05}, LOGNORMAL.var()),
+    "standard deviation": (plain, {"type": "standard-deviation"}, {"rel_tol": 0.03}, 1.0),
+    "1% quantile": (plain, {"type": "quantile", "probability": 0.01}, {"abs_tol": 0.06}, stats.norm.ppf(0.01)),
+    "10% quantile": (scaled, {"type": "quantile", "probability": 0.1}, {"rel_tol": 0.03}, LOGNORMAL.ppf(0.1)),
+    "lower shortfall": (
+        plain,
+        {"type": "expected-shortfall", "probability": 0.05},
+        {"abs_tol": 0.05},
+        -stats.norm.pdf(stats.norm.ppf(0.05)) / 0.05,
+    ),
+    "upper shortfall": (
+        scaled,
+        {"type": "expected-shortfall", "probability": 0.1, "tail": "upper"},
+        {"rel_tol": 0.02},
+        LOGNORMAL.expect(lb=LOGNORMAL.isf(0.1), conditional=True),
+    ),
+    "cdf": (scaled, {"type": "cdf"}, {"abs_tol": 0.08}, 1.0),
+}
+
+
+def shape(name, seed=1, **method):
+    function, quantity, tolerance, truth = SHAPES[name]
+    method = {"type": "mlmc"} | tolerance | method
+    return study_of(function, quantity, method, seed=seed, max_level=8, error_ratio=4.0, **QUICK), truth

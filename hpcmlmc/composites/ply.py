@@ -1,5 +1,6 @@
 """An orthotropic ply and a stack of them, as a study file gives them."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Self
 
@@ -79,7 +80,14 @@ class Stack(Table):
     """The material of all plies. A distribution in it is drawn once for all plies."""
 
     @model_validator(mode="after")
-    def _has_thickness(self) -> Self:
+    def _is_a_laminate(self) -> Self:
+        if (thickness := mean_of(self.ply_thickness)) < 0.002:
+            raise BadKey(
+                "ply_thickness", f"is {thickness:g} mm, which is thinner than a fibre. A bare length is in mm."
+            )
+        angles = [abs(mean_of(angle)) for angle in self.layup]
+        if max(angles) < 3.2 and any(abs(angle - math.pi / n) < 0.006 for angle in angles for n in (2, 3, 4, 6)):
+            raise BadKey("layup", "looks like radians, but a bare angle is in degrees.")
         if mean_of(self.ply_thickness) + mean_of(self.ply_thickness_error) <= 0:
             raise BadKey("ply_thickness_error", "leaves the plies no thickness.")
         return self

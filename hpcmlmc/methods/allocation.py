@@ -1,5 +1,6 @@
 """How many samples each term gets, and what the budget allows."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -39,7 +40,7 @@ def stride(have: int, optimal: float, term: Term) -> int:
     halfway = max(2 * have, (have * optimal) ** 0.5)
     confident = optimal * (1 - 2 * term.doubt) if term.is_well_known else 0.0
     count = _OVERSHOOT * optimal if term.doubt < 0.03 else min(_OVERSHOOT * optimal, max(halfway, confident))
-    return round_up(min(count, _LONGEST_STRIDE * have))
+    return math.ceil(min(count, _LONGEST_STRIDE * have))
 
 
 def doublings(variance: Array, cost: Array, have: Array, target: float) -> Array:
@@ -54,12 +55,15 @@ def doublings(variance: Array, cost: Array, have: Array, target: float) -> Array
     return counts
 
 
-def within_budget(have: Mapping[int, int], wanted: Mapping[int, int], budget: int, whole: bool) -> dict[int, int]:
+def within_budget(
+    have: Mapping[int, int], wanted: Mapping[int, int], budget: int, whole: bool, coarse: bool
+) -> dict[int, int]:
     """`wanted`, with all increases cut in proportion to fit the budget. If `whole`, each is granted or not at all."""
+    wanted = {level: round_up(count, coarse) for level, count in wanted.items()}
     extra = {level: count - have.get(level, 0) for level, count in wanted.items()}
     room = budget - sum(have.values())
     if sum(extra.values()) <= room:
         return dict(wanted)
     share = max(room, 0) / sum(extra.values())
-    counts = {level: round_down(have.get(level, 0) + share * more) for level, more in extra.items()}
+    counts = {level: round_down(have.get(level, 0) + share * more, coarse) for level, more in extra.items()}
     return {level: 1 << count.bit_length() >> 1 for level, count in counts.items()} if whole else counts

@@ -59,6 +59,10 @@ class Drawn(Sampler):
         return self.draws.stream(self.purpose, self.level)
 
     @property
+    def steers(self) -> bool:
+        return self.purpose not in ("level", "single")
+
+    @property
     def replicates(self) -> int:
         return sobol.REPLICATES * self.draws.sobol
 

@@ -16,6 +16,7 @@ from hpcmlmc.stats.diagnostics import LevelPair, diagnose
 from hpcmlmc.stats.moments import Column
 from hpcmlmc.stats.rates import error_ratio
 
+_ORDINARY_KURTOSIS = 10
 Z95 = 1.959964
 T95 = 2.039513  # Student's, for 32 replicates
 
@@ -81,9 +82,9 @@ class Hierarchy:
         reach = (T95 if self.draws.sobol else Z95) * std_error + bias
         return estimate - reach, estimate + reach
 
-    def distrust(self, data: Data, chain: Chain) -> str | None:
-        """Why the error cannot be believed yet, whatever its size. More samples on the first level may cure it."""
-        return None
+    def distrust(self, data: Data, chain: Chain) -> dict[int, str]:
+        """The streams whose error cannot be believed yet, whatever its size, and why. More samples may cure that."""
+        return {}
 
     def outputs(self, data: Data, chain: Chain) -> dict[str, Any]:
         """The kept outputs of one stream, with their weights, to show their distribution."""
@@ -163,10 +164,19 @@ class Means(Hierarchy):
             self.solve_cost(data, chain[-1]),
         )
 
-    def distrust(self, data: Data, chain: Chain) -> str | None:
-        if self.model.dimension(chain[-1]) and not any(self.term(data, *pair).variance for pair in pairs(chain)):
-            return "The output was the same in every sample, so a rare change in it may have been missed."
-        return None
+    def distrust(self, data: Data, chain: Chain) -> dict[int, str]:
+        first = data[chain[0]].summary[0]
+        if not first.variance and self.model.dimension(chain[0]):
+            return {chain[0]: "The output was the same in every sample, so a rare change in it may have been missed."}
+        found = {}
+        for level in chain:
+            own = level_pair(data[level], 0.0).correction
+            rounding = own.variance < 1e-26 * first.mean_square
+            # An output that changes only rarely has corrections that do too, and a short stream may have seen none.
+            kurtosis = max(first.kurtosis, 0.0 if rounding else own.kurtosis)
+            if kurtosis > _ORDINARY_KURTOSIS and own.count < 6 * kurtosis:
+                found[level] = f"Rare samples make most of the variance, and level {level} has seen too few of them."
+        return found
 
 
 def level_pair(stream: Stream, cost: float) -> LevelPair:

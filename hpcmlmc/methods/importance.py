@@ -46,14 +46,14 @@ class Weighted(Probabilities):
         failures = _failures(data)
         return failures.count * failures.mean**2 / failures.mean_square if failures.mean_square > 0 else 0.0
 
-    def distrust(self, data: Data, chain: Chain) -> str | None:
+    def distrust(self, data: Data, chain: Chain) -> dict[int, str]:
         if self.draws.density is None:
-            return None
+            return {}
         if (size := self.effective_size(data)) < _FEWEST_EFFECTIVE:
-            return f"The weights cannot be trusted: the effective sample size is {size:.0f}, below {_FEWEST_EFFECTIVE}."
+            return {chain[0]: f"The weights cannot be trusted: the effective sample size is only {size:.0f}."}
         if self.term(data, None, chain[0]).doubt > _MOST_DOUBT:
-            return "The weights cannot be trusted: a few samples make most of their variance."
-        return None
+            return {chain[0]: "The weights cannot be trusted: a few samples make most of their variance."}
+        return {}
 
     def report(self, data: Data, chain: Chain) -> tuple[dict[str, Any], list[str]]:
         details, warnings = super().report(data, chain)

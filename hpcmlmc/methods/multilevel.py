@@ -12,7 +12,7 @@ from hpcmlmc._errors import RunError
 from hpcmlmc.methods.allocation import doublings, stride, top_up, within_budget
 from hpcmlmc.methods.hierarchy import Chain, Hierarchy, Stream
 from hpcmlmc.methods.telescope import Telescope
-from hpcmlmc.runtime.blocks import round_up
+from hpcmlmc.runtime.blocks import is_quick, round_up
 from hpcmlmc.runtime.result import Result
 from hpcmlmc.runtime.sampler import Planned
 from hpcmlmc.runtime.summary import Summary
@@ -83,7 +83,7 @@ class Loop:
                 spent = f"The budget of {self.options.max_samples or HOPELESS:,} samples (method.max_samples) ran out."
                 if max(wanted.values()) >= self.hierarchy.most_samples:
                     spent = f"This quantity keeps its samples, and {max(wanted.values()):,} a level is the most it may."
-                return now.result("short", spent, *filter(None, [distrust]))
+                return now.result("short", spent, *list(distrust.values())[:1])
 
     def _have(self, level: int) -> int:
         return self.data[level].summary.samples if level in self.data else 0
@@ -91,7 +91,9 @@ class Loop:
     def _affordable(self, wanted: dict[int, int]) -> dict[int, int]:
         have = {level: self._have(level) for level in self.data}
         wanted = {level: int(min(count, self.hierarchy.most_samples)) for level, count in wanted.items()}
-        return within_budget(have, wanted, self.options.max_samples or HOPELESS, self.sobol)
+        return within_budget(
+            have, wanted, self.options.max_samples or HOPELESS, self.sobol, is_quick(self.hierarchy.model)
+        )
 
     def _sample(self, chain: Chain, wanted: Mapping[int, int]) -> Telescope:
         samplers = {level: self.hierarchy.sampler(level, alone=level == 0 or bool(self.single)) for level in wanted}
@@ -126,7 +128,7 @@ class Loop:
         bias = now.bias if now.bias <= self._bias_share(now, tolerance) else 0.0
         return math.sqrt(min(self.options.theta * tolerance**2, tolerance**2 - bias**2))
 
-    def _next(self, now: Telescope, sampled: bool, distrust: str | None) -> tuple[Chain, dict[int, int]] | str:
+    def _next(self, now: Telescope, sampled: bool, distrust: dict[int, str]) -> tuple[Chain, dict[int, int]] | str:
         """The next round's chain and sample counts, or the reason why there is no point in one."""
         # A relative tolerance rests on a noisy estimate. Plan for the loosest that it may turn out to be.
         tolerance = self.options.tolerance(now.estimate)
@@ -144,9 +146,10 @@ class Loop:
             return self._refine(now, counts) if can_refine else self._out_of_levels(now)
 
         unresolved = self.options.rel_tol is not None and abs(now.estimate) <= 2 * now.std_error
-        if (distrust or unresolved) and not self.options.max_samples and counts[now.chain[0]] >= self.patience:
-            why = distrust or "The estimate cannot be told from zero, so no relative tolerance can be met."
-            return f"{why} Gave up after {counts[now.chain[0]]:,} samples: set method.max_samples to go on."
+        spent = max(counts[level] for level in distrust or now.chain[:1])
+        if (distrust or unresolved) and not self.options.max_samples and spent >= self.patience:
+            why = [*distrust.values(), "The estimate cannot be told from zero, so no relative tolerance can be met."][0]
+            return f"{why} Gave up after {spent:,} samples: set method.max_samples to go on."
         if not can_refine and now.least_bias > 10 * loosest > 0 and now.safe_error < now.least_bias / 10:
             return self._out_of_levels(now)  # more samples would not change the error
 
@@ -155,14 +158,16 @@ class Loop:
             if (target := self._sampling_share(now, aim)) > 0:
                 chain = self._cheaper_chain(now, target)
                 need, known = now.needs(chain, target).sum(), now.terms[0].is_well_known and not unresolved
-                if need > HOPELESS and known and not (self.options.max_samples or self.sobol):
+                if self.sobol:  # whose error may fall as fast as the samples to the power 3/2
+                    need = self._have(now.chain[0]) * (now.std_error / target) ** (2 / 3)
+                if need > HOPELESS and known and not self.options.max_samples:
                     return f"The tolerance would take about {need:.1e} samples. Set method.max_samples to set out."
                 counts = self._more(now, chain, target)
                 if any(count > 1.1 * self._have(level) for level, count in counts.items()):
                     break
-        if distrust or all(count <= self._have(level) for level, count in counts.items()):
-            more = self._whole(2 * self._have(chain[0]))
-            counts[chain[0]] = max(counts[chain[0]], more)
+        stalled = all(count <= self._have(level) for level, count in counts.items())
+        for level in (set(distrust) & set(chain)) or chain[: stalled or bool(distrust)]:
+            counts[level] = max(counts[level], self._whole(2 * self._have(level)))
         if unresolved or distrust:
             limit = self._whole(self.patience)
             counts = {level: min(count, max(limit, 2 * self._have(level))) for level, count in counts.items()}
@@ -203,7 +208,7 @@ class Loop:
         chain = now.chain if self.single else chain_of(self.form, finest)
         nearest = [min(level, now.finest) for level in chain]
         variance = np.array([now.terms[now.chain.index(level)].unit_variance for level in nearest])
-        if self.form == "all-levels":
+        if self.form == "all-levels" and not self.single:
             variance /= now.ratio ** (hierarchy.variance_order * (np.array(chain) - nearest))
         solves = [hierarchy.solves(self.data, level, level == now.coarsest) for level in chain]
         costs = np.array([hierarchy.cost(self.data, level, level == now.coarsest) for level in chain])
@@ -221,6 +226,9 @@ class Loop:
 
     def _out_of_levels(self, now: Telescope) -> str:
         hint = "" if self.hierarchy.model.error_ratio else ", or declare model.error_ratio if it is known"
+        sizes = [abs(term.mean) for _, term in now.corrections]
+        if len(sizes) > 1 and sizes[-1] > 1.5 * sizes[-2] > 0:
+            return f"The corrections grow, to {sizes[-1]:.3g} on the last level. Do the levels go from coarse to fine?"
         return (
             f"The bias on level {now.finest} is {now.bias:.3g}, which is too much for the tolerance, and there is no "
             f"finer level. Raise model.max_level{hint}."

@@ -8,6 +8,7 @@ from hpcmlmc._types import Array
 from hpcmlmc.methods.draws import Drawn
 from hpcmlmc.methods.screening import SCREEN_SECONDS, Screens
 from hpcmlmc.models.protocol import Model
+from hpcmlmc.runtime.blocks import is_quick
 from hpcmlmc.runtime.sampler import KEPT, Rows, Solve
 
 
@@ -34,6 +35,9 @@ class Levels(Drawn):
     def tag(self) -> str:
         extrapolation = f" extrapolated={self.extrapolation!r}" if self.extrapolation else ""
         return f"{self.stream} from={self.first}{extrapolation}{self.draws.tag}{' screened' * bool(self.screens)}"
+
+    def is_coarse(self, model: Model) -> bool:
+        return is_quick(model)
 
     def block_levels(self, model: Model) -> list[int]:
         return list(range(self.lowest, self.level + 1))

@@ -4,6 +4,8 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, cast
 
+import numpy as np
+
 from hpcmlmc._types import Array
 from hpcmlmc.methods import ladder, pilot, screening
 from hpcmlmc.methods.draws import Draws
@@ -121,8 +123,22 @@ class Probabilities(Hierarchy):
     def estimate(self, data: Data, chain: Chain, terms: list[Term]) -> float:
         return min(max(super().estimate(data, chain, terms), 0.0), 1.0)
 
+    def _bounds(self, data: Data, chain: Chain) -> tuple[float, float] | None:
+        """On the estimate, whatever the skipped samples would have given, if there are any."""
+        if not any(data[level].summary[ladder.SKIPPED].mean for level in chain):
+            return None
+        low = high = 0.0
+        for coarse, fine in pairs(chain):
+            summary = data[fine].summary
+            known = self.term(data, coarse, fine).mean * summary[ladder.TERM].count / summary.samples
+            low += known - summary[ladder.SKIPPED].mean * (coarse is not None)
+            high += known + summary[ladder.SKIPPED].mean
+        return max(low, 0.0), min(high, 1.0)
+
     def interval(self, data: Data, chain: Chain, estimate: float, std_error: float, bias: float) -> tuple[float, float]:
         low, high = super().interval(data, chain, estimate, std_error, bias)
+        if bounds := self._bounds(data, chain):
+            low, high = low + min(bounds[0] - estimate, 0), high + max(bounds[1] - estimate, 0)
         # Few events are skewed. With none in n, this puts the bound at 4/n, which holds with 98% confidence.
         skew = 2 * (self.event_weight(data) or 1.0) / data[chain[0]].summary.samples * bool(std_error)
         low, high = (low, high + skew) if estimate < 0.5 else (low - skew, high)
@@ -149,16 +165,18 @@ class Probabilities(Hierarchy):
         warnings = self._inconsistency(data, chain)
         if self.options.screen and self.unscreened and hasattr(self.model, "bounds"):
             warnings.append(f"This model cannot be screened, so every sample was solved in full: {self.unscreened}.")
+        if chain[-1] > 1 and data[chain[-1]].sampler.first < chain[-1] and np.inf in self.selection.slack:
+            warnings.append(
+                "The output is often exactly the same on levels 0 and 1, so it cannot tell which samples are in doubt, "
+                "and none was spared a finer level. Does the model use its level?"
+            )
         if not any(data[level].summary[ladder.FINE].mean for level in chain):
-            warnings.append("No failure was seen. The upper end of the interval is a bound on the probability.")
-        if any(data[level].summary[ladder.SKIPPED].mean for level in chain):
-            low = high = 0.0
-            for coarse, fine in pairs(chain):
-                summary = data[fine].summary
-                known = self.term(data, coarse, fine).mean * summary[ladder.TERM].count / summary.samples
-                low += known - summary[ladder.SKIPPED].mean * (coarse is not None)
-                high += known + summary[ladder.SKIPPED].mean
-            low, high = details["bounds"] = max(low, 0.0), min(high, 1.0)
+            seen = self.outputs(data, chain)["values"]
+            seen = seen[np.isfinite(seen)]
+            about = f", in outputs of about {seen.min():,.4g} to {seen.max():,.4g}" if len(seen) else ""
+            warnings.append(f"No failure was seen{about}. The upper end of the interval is a bound on the probability.")
+        if bounds := self._bounds(data, chain):
+            low, high = details["bounds"] = bounds
             warnings.append(
                 f"Whatever the skipped samples would have given, the estimate lies in [{low:.4g}, {high:.4g}]."
             )

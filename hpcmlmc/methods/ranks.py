@@ -1,7 +1,7 @@
 """The hierarchies of quantiles, tail means and whole distributions.
 
-Each is a weighted sum of order statistics. A level's correction is that sum on the fine halves of its pairs less that on
-the coarse halves, sorted separately (Hobbs, Rappel and Dodwell). So the samples are kept.
+Each is a weighted sum of order statistics. A level's correction is that sum on the fine halves of its pairs less that
+on the coarse halves, sorted separately (Hobbs, Rappel and Dodwell). So the samples are kept.
 """
 
 import math
@@ -12,7 +12,7 @@ from typing import Any, cast
 import numpy as np
 
 from hpcmlmc._types import Array
-from hpcmlmc.methods.hierarchy import Chain, Data, Means, pairs
+from hpcmlmc.methods.hierarchy import Chain, Data, Means
 from hpcmlmc.methods.outputs import Levels, Outputs
 from hpcmlmc.methods.quantities import Cdf, ExpectedShortfall, Quantile
 from hpcmlmc.methods.terms import Term
@@ -86,12 +86,12 @@ class Ranks(Means):
     def plain_variance(self, data: Data, chain: Chain, estimate: float) -> float:
         return self.term(data, None, chain[0]).variance
 
-    def distrust(self, data: Data, chain: Chain) -> str | None:
-        if any(data[level].summary.samples < self.fewest_samples(alone=level == chain[0]) for level in chain):
-            return "Too few samples lie in the tail to say how well it is known."
-        if self.model.dimension(chain[-1]) and not any(self.term(data, *pair).variance for pair in pairs(chain)):
-            return "The samples near the quantile are all the same, so its error cannot be estimated."
-        return None
+    def distrust(self, data: Data, chain: Chain) -> dict[int, str]:
+        if short := [n for n in chain if data[n].summary.samples < self.fewest_samples(alone=n == chain[0])]:
+            return dict.fromkeys(short, "Too few samples lie in the tail to say how well it is known.")
+        if self.model.dimension(chain[0]) and not self.term(data, None, chain[0]).variance:
+            return {chain[0]: "The samples near the quantile are all the same, so its error cannot be estimated."}
+        return {}
 
 
 class Quantiles(Ranks):
@@ -111,7 +111,7 @@ class Shortfalls(Ranks):
 
 class Distributions(Ranks):
     @cached_property
-    def probabilities(self) -> list[float]:  # type: ignore[override]
+    def probabilities(self) -> list[float]:
         low, high = cast("Cdf", self.problem.quantity).between
         return [0.5, *np.linspace(low, 0.5, 19)[:-1].round(12), *np.linspace(0.5, high, 19)[1:].round(12)]
 

@@ -92,10 +92,8 @@ class Spreads(Means):
     def plain_variance(self, data: Data, chain: Chain, estimate: float) -> float:
         return self.term(data, None, chain[0]).variance
 
-    def distrust(self, data: Data, chain: Chain) -> str | None:
+    def distrust(self, data: Data, chain: Chain) -> dict[int, str]:
         column = data[chain[0]].summary[0]
         if column.count < _SAMPLES_A_KURTOSIS * column.kurtosis:
-            return (
-                f"The output's kurtosis of {column.kurtosis:.3g} is too high for so few samples to show its variance."
-            )
+            return {chain[0]: f"With a kurtosis of {column.kurtosis:.3g}, a variance needs more samples to be trusted."}
         return super().distrust(data, chain)

@@ -64,7 +64,8 @@ class Telescope:
 
     @cached_property
     def bias(self) -> float:
-        return self.bias_from([term.size for _, term in self.corrections])
+        """From corrections one standard error larger than seen, since a run tends to stop when they seem small."""
+        return self.bias_from([term.size + math.sqrt(term.error) for _, term in self.corrections])
 
     @property
     def least_bias(self) -> float:
@@ -73,7 +74,7 @@ class Telescope:
 
     def noisy_streams(self, allowed: float) -> set[int]:
         """The streams whose sampling error alone puts more than `allowed` into the bias."""
-        errors = np.diag([math.sqrt(term.error) for _, term in self.corrections])
+        errors = np.diag([max(math.sqrt(term.error), term.size - abs(term.mean)) for _, term in self.corrections])
         return {
             stream
             for (stream, _), own in zip(self.corrections, errors, strict=True)
@@ -114,9 +115,8 @@ class Telescope:
             warnings += self._ratio_warning()
         if hierarchy.selective and self.corrections:
             details["form"] = self.form
-        if self.std_error > 0:
-            plain = hierarchy.plain_variance(data, chain, self.estimate) / self.std_error**2
-            details["plain_cost"] = plain * hierarchy.model.cost(self.finest)
+        if self.std_error > 0 and (variance := hierarchy.plain_variance(data, chain, self.estimate)) > 0:
+            details["plain_cost"] = variance / self.std_error**2 * hierarchy.model.cost(self.finest)
         return Result(
             estimate=self.estimate,
             std_error=self.std_error,

@@ -46,6 +46,10 @@ def continuous_term(summary: Summary, row: int) -> Term:
         error, margin = column.variance / column.count, doubt
     else:
         margin = _doubt(3, summary.replicas.shape[1])
+        if (
+            error < 1e-20 * column.variance
+        ):  # the scramblings agree exactly, as on a step: count one sample that does not
+            error = 4 * column.variance / column.count**2
     return Term(summary.samples, column.mean, column.variance, error, error * (1 + margin), abs(column.mean), doubt)
 
 

@@ -31,7 +31,14 @@ class Hierarchy(InputTable):
     error_ratio: Annotated[Real, Field(gt=1, le=1e6)] | None = None
     """The fall of a solve's error from one level to the next. By default it is fitted from the samples."""
     seconds_per_solve: Positive | None = None
-    """Roughly the time of a solve on level 0. It sizes the tasks, which matters on more than a few dozen ranks."""
+    """Roughly the time of a solve on level 0. It sizes the tasks, which matters for a slow solver on many ranks.
+    Below 1e-7, the function gets fewer and larger batches."""
+
+    @model_validator(mode="after")
+    def _has_levels_if_it_converges(self) -> Self:
+        if self.error_ratio is not None and "max_level" not in self.model_fields_set:
+            raise BadKey("max_level", "is missing. Without it the model counts as exact, but it has an error_ratio.")
+        return self
 
 
 class ExternalSolver(Hierarchy):

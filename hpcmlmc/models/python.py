@@ -1,12 +1,14 @@
 """A user's Python function as a model."""
 
 import keyword
+import re
 from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo, model_validator
 
+from hpcmlmc._errors import Unavailable
 from hpcmlmc._schema import BadKey, Count, Flag, Positive, Real, Table, folder
 from hpcmlmc._types import Array
 from hpcmlmc.models.adapter import Hierarchy, UserSolver, each_sample
@@ -91,4 +93,12 @@ class PythonModel(UserSolver):
         function: Callable[..., Array] = self._function.load()
         if not self._vectorised:
             return joined([function(level, **sample) for sample in each_sample(values)], np.array)
-        return function(level, **{name: np.array(value) for name, value in values.items()})
+        try:
+            return function(level, **{name: np.array(value) for name, value in values.items()})
+        except (TypeError, ValueError) as error:
+            if not re.search("truth value of an array|can be converted to Python scalars", str(error)):
+                raise
+            raise Unavailable(
+                f"{self._function.name} does not take arrays ({error}). "
+                "For a function of one sample, set model.vectorised = false."
+            ) from None

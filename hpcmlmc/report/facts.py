@@ -16,7 +16,7 @@ VERDICTS = {
 
 def headline(result: Result) -> str:
     if "sweep" in result.details:
-        return f"{result.quantity or 'A sweep'}, against {result.sweep}"
+        return f"{result.quantity or 'The estimate'}, against {result.sweep}"
     if math.isnan(result.estimate):
         return f"{result.quantity}: no estimate yet"
     if result.estimate == 0 and result.quantity.startswith("P(") and result.interval[1] > 0:
@@ -28,12 +28,13 @@ def errors(result: Result) -> list[tuple[str, str]]:
     if not math.isfinite(result.rmse):
         return []
     low, high = (fmt.number(end, result.rmse) for end in result.interval)
+    exact = result.bias == 0 and len(result.levels) == 1
     wanted = f", for a tolerance of {fmt.error(result.tolerance)}" if result.tolerance > 0 else ""
     return [
         ("95% interval", f"{low} to {high}"),
         ("RMS error", f"{fmt.error(result.rmse)}{fmt.share(result.rmse, result.estimate)}{wanted}"),
         ("Sampling error", fmt.error(result.std_error)),
-        ("Bias", fmt.error(result.bias)),
+        ("Bias", fmt.error(result.bias) + ", since this one level is taken as exact" * exact),
     ]
 
 
@@ -60,8 +61,12 @@ def costs(result: Result) -> list[tuple[str, str]]:
     lines = [("Method", f"{result.method}, solver {result.solver}"), *details(result)]
     lines.append(("Time", f"{fmt.duration(result.wall_seconds)}, and {fmt.duration(result.cpu_seconds)} of CPU"))
     if result.saving > 0:
-        how = "by the model's declared costs"
-        lines.append(("Saving", f"{fmt.error(result.saving)} times over plain Monte Carlo at this accuracy, {how}"))
+        ratio = (
+            f"{fmt.error(result.saving)} times over"
+            if result.saving > 0.95
+            else f"none: {fmt.error(1 / result.saving)} times the cost of"
+        )
+        lines.append(("Saving", f"{ratio} plain Monte Carlo at this accuracy, by the model's declared costs"))
     return lines
 
 

@@ -3,6 +3,7 @@
 import io
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from statistics import mode
 from typing import Any
 
 import matplotlib as mpl
@@ -161,6 +162,7 @@ def distribution(record: Record) -> Drawn | None:
     if len(values) < 10 or np.ptp(values) <= 1e-12 * np.abs(values).max():
         return None
     quantity, weighted = record.study["quantity"], bool(np.ptp(weights))
+    level = record.exhibits["outputs"]["level"]
     threshold, upper = quantity.get("below", quantity.get("above")), "above" in quantity
     figure, (left, right) = _axes(2)
     order = np.argsort(-values if upper else values)
@@ -174,9 +176,9 @@ def distribution(record: Record) -> Drawn | None:
         density=True,
         color=BLUE,
     )
-    left.set(title="Density", yticks=[])
+    left.set(title=f"Density on level {level}", yticks=[])
     right.step(values[order], share, where="post", color=BLUE)
-    right.set(title=f"Probability of a {'higher' if upper else 'lower'} value")
+    right.set(title=f"Probability of a {'higher' if upper else 'lower'} value, on level {level}")
     least = record.result.estimate / 100 if weighted and record.result.estimate > 0 else 0
     _logarithmic(right, "y", np.clip(share, least, 0.85))
     if least:
@@ -190,8 +192,11 @@ def distribution(record: Record) -> Drawn | None:
             axes.axvline(threshold, color=ORANGE, label="Threshold")
     if threshold is not None:
         right.legend()
-    level, kind = record.exhibits["outputs"]["level"], "weighted samples" if weighted else "samples"
-    return Drawn(figure, f"From the first {len(values):,} {kind} on level {level}, so with that level's bias.")
+    kind = "weighted samples" if weighted else "samples"
+    return Drawn(
+        figure,
+        f"From the first {len(values):,} {kind} on level {level}. The answer corrects that level's bias.",
+    )
 
 
 def cdf(record: Record) -> Drawn | None:
@@ -328,11 +333,12 @@ def draw(record: Record) -> dict[str, Drawn]:
 
 
 def compare(records: Mapping[str, Record]) -> Drawn | None:
-    """Sweeps over one key on the same axes, or runs of one kind of quantity side by side."""
+    """Sweeps over one key on the same axes, or the runs of the commonest kind of quantity side by side."""
     with mpl.rc_context(_STYLE):
         keys = {record.result.details.get("sweep") for record in records.values()}
         if keys != {None}:
             return _sweeps(list(records.values())) if len(keys) == 1 else None
-        comparable = len({record.study["quantity"]["type"] for record in records.values()}) == 1
-        known = any(np.isfinite(record.result.estimate) for record in records.values())
-        return comparison(records) if comparable and known else None
+        kinds = [record.study["quantity"]["type"] for record in records.values()]
+        alike = {name: record for name, record in records.items() if record.study["quantity"]["type"] == mode(kinds)}
+        known = any(np.isfinite(record.result.estimate) for record in alike.values())
+        return comparison(alike) if len(alike) > 1 and known else None

@@ -9,14 +9,14 @@ import numpy as np
 from hpcmlmc._types import Array
 from hpcmlmc.models.protocol import Model
 from hpcmlmc.runtime import summary as rows
-from hpcmlmc.runtime.failures import Failures, too_many
+from hpcmlmc.runtime.failures import Failures, allowance, too_many
 from hpcmlmc.runtime.result import Level, Result
 from hpcmlmc.runtime.sampler import Sampler
 from hpcmlmc.runtime.scheduler import StreamFailed
 from hpcmlmc.runtime.summary import Summary
 
-_MISMATCH = 4.0
-_TIMED_ENOUGH = 2.0  # seconds on a level, below which overheads and noise dominate
+_MISMATCH = 5.0
+_TIMED_ENOUGH = 2.0  # seconds on a level, below which overheads dominate the time of quick solves
 
 
 class Accounts:
@@ -48,9 +48,14 @@ class Accounts:
         return sum(sampler.spent(self._model, summary) for sampler, summary in self._with(partial or {}).values())
 
     def check_skipped(self) -> None:
-        for sampler, summary in self._used.values():
-            if (share := self._failures.max_share) and summary.failed > share * summary.samples:
+        share, streams = self._failures.max_share, [pair for pair in self._used.values() if not pair[0].steers]
+        failed, samples = sum(s.failed for _, s in streams), sum(s.samples for _, s in streams)
+        for sampler, summary in streams if share else ():
+            assert share
+            if summary.failed > allowance(share, summary.samples):
                 raise StreamFailed(sampler, too_many(summary.failures, summary.failed, summary.samples, share))
+            if summary.failed and failed > share * samples:
+                raise StreamFailed(sampler, too_many(summary.failures, failed, samples, share))
 
     def annotate(self, result: Result, partial: Mapping[Sampler, Summary]) -> Result:
         work = self.work(partial)
@@ -90,10 +95,11 @@ class Accounts:
             for index, level in summary.failures
         ]
         fate = "counted as failures of the structure" if self._failures.policy == "count" else "left out"
-        return [f"{failed:,} solves failed, and their samples were {fate}. The first: {', '.join(first[:3])}."]
+        return [f"{failed:,} samples failed, and were {fate}. The first: {', '.join(first[:3])}."]
 
     def _cost_warning(self, work: Array) -> list[str]:
-        timed = [int(level) for level in np.flatnonzero(work[rows.SECONDS] > _TIMED_ENOUGH)]
+        slow = (work[rows.TIMED] >= 8) & (work[rows.SECONDS] > 5e-3 * work[rows.TIMED])
+        timed = [int(level) for level in np.flatnonzero(slow | (work[rows.SECONDS] > _TIMED_ENOUGH))]
         excess = {n: work[rows.SECONDS, n] / work[rows.TIMED, n] / self._model.cost(n) for n in timed}
         if len(timed) < 2 or max(excess.values()) < _MISMATCH * min(excess.values()):
             return []

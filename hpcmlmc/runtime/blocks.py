@@ -3,11 +3,16 @@
 A **span** is the step in which a stream's sample count can grow: 1/32 of the power of two below it. Its summary is
 kept for good, so any count that a method may ever ask for can be answered. A **block** is what a model is called on:
 a span, or a half, a quarter and so on of one.
+
+For a model so quick that a call costs more than its samples, spans are **coarse**: 1/8 of that power, and at least 8.
 """
 
 import math
 
+from hpcmlmc.models.protocol import Model
+
 _SPANS_AN_OCTAVE = 32
+_QUICK = 1e-7  # declared seconds a solve on level 0
 _SHORT_BLOCK, _LONG_BLOCK = 0.25, 8.0  # declared seconds
 _MOST_SAMPLES, _MOST_NORMALS = 2**14, 2**20  # in a block
 
@@ -16,26 +21,30 @@ def _power_of_two_below(number: float) -> int:
     return 1 << max(int(number).bit_length() - 1, 0)
 
 
-def span(index: int) -> int:
+def is_quick(model: Model) -> bool:
+    return model.cost(0) < _QUICK
+
+
+def span(index: int, coarse: bool = False) -> int:
     """The length of the span that holds a sample."""
-    return _power_of_two_below(index // _SPANS_AN_OCTAVE)
+    return _power_of_two_below(max(index // 8, 8) if coarse else index // _SPANS_AN_OCTAVE)
 
 
-def round_up(count: float) -> int:
+def round_up(count: float, coarse: bool = False) -> int:
     whole = math.ceil(count)
-    return whole + -whole % span(whole)
+    return whole + -whole % span(whole, coarse)
 
 
-def round_down(count: float) -> int:
+def round_down(count: float, coarse: bool = False) -> int:
     whole = math.floor(count)
-    return whole - whole % span(whole)
+    return whole - whole % span(whole, coarse)
 
 
-def block(index: int, seconds: float, dimension: int) -> int:
+def block(index: int, seconds: float, dimension: int, coarse: bool = False) -> int:
     """The length of the block that holds a sample, given a sample's declared cost and its number of normals.
 
     Blocks are short, to spread over many ranks, until a stream is so long that there are thousands of them anyway.
     """
     octave = _power_of_two_below(index)
     by_time = max(_SHORT_BLOCK / seconds, min(octave / 2**14, _LONG_BLOCK / seconds))
-    return _power_of_two_below(min(span(index), by_time, _MOST_SAMPLES, _MOST_NORMALS / max(dimension, 1)))
+    return _power_of_two_below(min(span(index, coarse), by_time, _MOST_SAMPLES, _MOST_NORMALS / max(dimension, 1)))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -85,9 +86,9 @@ class Controller:
             )
 
     def sample(self, wanted: Mapping[Sampler, int], assess: Assess | None = None) -> dict[Sampler, Summary]:
-        counts = {sampler: blocks.round_up(count) for sampler, count in wanted.items()}
+        ledgers = {s: self._record.ledgers.setdefault(s.key, Ledger(s.is_coarse(self.setting.model))) for s in wanted}
+        counts = {sampler: blocks.round_up(count, ledgers[sampler].coarse) for sampler, count in wanted.items()}
         self._round = counts, assess
-        ledgers = {sampler: self._record.ledgers.setdefault(sampler.key, Ledger()) for sampler in counts}
         missing = {sampler: (ledgers[sampler], n) for sampler, n in counts.items() if self._have(sampler, n) < n}
         if missing:
             for sampler in missing:
@@ -128,7 +129,9 @@ class Controller:
         counts, assess = self._round
         partial = self._prefixes(counts)
         best = self._published
-        newer = assess({sampler.key: summary for sampler, summary in partial.items()}) if assess else None
+        newer = None
+        with suppress(ArithmeticError):  # a round's first few samples are no reason to lose a checkpoint
+            newer = assess({sampler.key: summary for sampler, summary in partial.items()}) if assess else None
         if newer and not newer.rmse > best.rmse:
             best = newer
         return self._complete(replace(best, state=state), partial)

@@ -57,6 +57,11 @@ class SampleFailed(Exception):
         return SampleFailed, (self.index, self.level, self.reason, self.trace)
 
 
+def allowance(share: float, samples: int) -> float:
+    """The skipped samples that one stream may have: its share, and what chance adds to that."""
+    return share * samples + 3 * math.sqrt(share * samples) + 1
+
+
 def too_many(listed: Array, failed: int, samples: int, share: float) -> SampleFailed:
     """From a summary's list of failures."""
     reason = f"it is one of {failed:,} in {samples:,}, and failures.max_share allows {share:.3g} of them."
@@ -110,7 +115,7 @@ class GuardedModel:
     ) -> None:
         self.model = model
         self.work = np.zeros((summary.WORK_ROWS, finest + 1))
-        self.failed: list[tuple[int, int]] = []
+        self.failed: dict[int, int] = {}  # the level on which each failed sample first did
         self._failures, self._warm, self._group = failures, warm, group
         self._output = output
         self._stand_in = counted_as if failures.policy == "count" else math.nan
@@ -178,8 +183,8 @@ class GuardedModel:
             return float(self._solve(level, normals, indices, retries - 1)[0])
         if self._failures.policy == "stop":
             raise SampleFailed(int(indices[0]), level, reason, trace)
-        self.work[summary.FAILED, level] += 1
-        self.failed.append((int(indices[0]), level))
+        self.work[summary.FAILED, level] += int(indices[0]) not in self.failed
+        self.failed.setdefault(int(indices[0]), level)
         return self._stand_in
 
 

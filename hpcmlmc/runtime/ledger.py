@@ -23,13 +23,14 @@ class Ledger:
     A node merges as soon as its sibling is there, so the ledger holds little more than one summary a span.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, coarse: bool = False) -> None:
+        self.coarse = coarse
         self.nodes: dict[int, Summary] = {}  # by first index
         self.open: dict[int, OpenBlock] = {}
         self._prefix: Summary | None = None
 
     def add(self, start: int, summary: Summary) -> None:
-        while (size := summary.samples) < span(start):
+        while (size := summary.samples) < span(start, self.coarse):
             sibling = self.nodes.get(start ^ size)
             if sibling is None or sibling.samples != size:
                 break
@@ -71,7 +72,11 @@ class Ledger:
         """The summary of the whole spans that follow each other from the first sample on, up to `stop`."""
         total = self._prefix if self._prefix and self._prefix.samples <= stop else None
         reached = total.samples if total else 0
-        while (node := self.nodes.get(reached)) and node.samples == span(reached) and reached + node.samples <= stop:
+        while (
+            (node := self.nodes.get(reached))
+            and node.samples == span(reached, self.coarse)
+            and reached + node.samples <= stop
+        ):
             total = total + node if total else node
             reached = total.samples
         self._prefix = total

@@ -37,18 +37,16 @@ def _whole_sweep(record: Record, path: Path) -> Result:
     key, points = record.exhibits["sweep"]["key"], record.exhibits["sweep"]["points"]
     results = [run.result if run else Result(state="stopped") for run in _points(record, path)]
     both = list(zip(points, results, strict=True))
-    return replace(
-        results[0],
-        **{
-            name: getattr(Result(), name)
-            for name in ("estimate", "std_error", "bias", "interval", "tolerance", "levels", "saving")
-        },
+    return Result(
         state=min((result.state for result in results), key=_WORST_FIRST.index),
         warnings=tuple(f"At {point['given']}: {warning}" for point, result in both for warning in result.warnings),
-        **{
-            name: sum(getattr(result, name) for result in results)
-            for name in ("failed_samples", "progress", "cpu_seconds", "wall_seconds")
-        },
+        failed_samples=sum(result.failed_samples for result in results),
+        progress=sum(result.progress for result in results),
+        quantity=results[0].quantity if len({result.quantity for result in results} - {""}) == 1 else "",
+        method=results[0].method,
+        solver=results[0].solver,
+        cpu_seconds=sum(result.cpu_seconds for result in results),
+        wall_seconds=sum(result.wall_seconds for result in results),
         details={"sweep": key, "runs": [point | result.to_dict() for point, result in both]},
     )
 

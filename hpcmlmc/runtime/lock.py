@@ -89,10 +89,10 @@ class Lock:
                 self._write("x")
             except FileExistsError:
                 self._take_over()
+            except OSError:  # which may have left an empty file of ours
+                self.path.unlink(missing_ok=True)
+                raise
         except OSError as error:
-            if not self._read_quietly():
-                with suppress(OSError):
-                    self.path.unlink()
             raise StudyError(f"{self._run_file} cannot be written: {error.strerror}.") from None
         self._heart.start()
         return self

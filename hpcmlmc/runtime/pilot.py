@@ -152,6 +152,11 @@ class Pilot:
         memory = max(usage.memory, controller.memory(finest, 1), *builds)
 
         samples = {s.level: s.samples for s in self._streams} or {r.level: r.samples for r in self._result.levels}
+        samples = {
+            n: samples.get(n) or samples[min(m for m in samples if m > n)]
+            for n in range(max(samples) + 1)
+            if solves[n] or n in samples
+        }
         levels = [
             {"level": n, "samples": math.ceil(samples.get(n, 0)), "solves": math.ceil(solves[n]), "seconds": seconds[n]}
             for n in range(finest + 1)

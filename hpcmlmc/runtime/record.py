@@ -50,7 +50,7 @@ def encode(record: Record) -> bytearray:
         for number, (key, ledger) in enumerate(record.ledgers.items()):
             if ledger.nodes or ledger.open:
                 group = streams.create_group(f"{number:05d}")
-                group.attrs["key"] = key
+                group.attrs["key"], group.attrs["coarse"] = key, int(ledger.coarse)
                 group.update(_ledger_tables(ledger))
     return bytearray(image.getbuffer())
 
@@ -83,7 +83,8 @@ def decode(image: bytes) -> Record:
         record = Record(**{name: json.loads(file[name][()]) for name in _DOCUMENTS})
         record.result = result_from(json.loads(file["result"][()]))
         for group in file["streams"].values():
-            record.ledgers[group.attrs["key"]] = _ledger({name: table[()] for name, table in group.items()})
+            tables = {name: table[()] for name, table in group.items()}
+            record.ledgers[group.attrs["key"]] = _ledger(tables, bool(group.attrs["coarse"]))
     return record
 
 
@@ -91,8 +92,8 @@ def _split(table: Array, lengths: Any) -> list[Array]:
     return np.split(table, np.cumsum(lengths))[:-1]
 
 
-def _ledger(tables: dict[str, Any]) -> Ledger:
-    ledger, pieces, waiting = Ledger(), tables["pieces"], tables["waiting"]
+def _ledger(tables: dict[str, Any], coarse: bool) -> Ledger:
+    ledger, pieces, waiting = Ledger(coarse), tables["pieces"], tables["waiting"]
     kept, failures = _split(tables["kept"], pieces[:, 4]), _split(tables["failures"], pieces[:, 5])
     for i, (kind, start, other, samples, _, _) in enumerate(pieces.tolist()):
         moments = Moments(tables["moments"][i])

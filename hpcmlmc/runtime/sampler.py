@@ -56,6 +56,11 @@ class Sampler:
     keep: int = KEPT
 
     @property
+    def steers(self) -> bool:
+        """Whether the samples only steer the method, and are no part of its estimate."""
+        return False
+
+    @property
     def summarised(self) -> int | None:
         """How many of a sample's values have their moments taken, if not all. The others are only kept."""
         return None
@@ -74,6 +79,10 @@ class Sampler:
     def key(self) -> str:
         """Equal for two samplers of one study only if they give the same rows. Run files hold summaries under it."""
         raise NotImplementedError
+
+    def is_coarse(self, model: Model) -> bool:
+        """Whether its counts move in the coarse spans of `blocks`."""
+        return False
 
     def block_levels(self, model: Model) -> list[int]:
         """The levels on which a block may solve. Solves on others are left `Waiting`."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from hpcmlmc._errors import RunError
 from hpcmlmc.runtime import blocks
-from hpcmlmc.runtime.failures import SampleFailed, too_many
+from hpcmlmc.runtime.failures import SampleFailed, allowance, too_many
 from hpcmlmc.runtime.ledger import Ledger
 from hpcmlmc.runtime.pool import Pool
 from hpcmlmc.runtime.sampler import Sampler, Waiting
@@ -38,7 +38,7 @@ class Stream:
     failed: int = 0
 
     def block(self, index: int) -> int:
-        return blocks.block(index, self.seconds, self.dimension)
+        return blocks.block(index, self.seconds, self.dimension, self.ledger.coarse)
 
 
 class StreamFailed(Exception):
@@ -187,7 +187,7 @@ class Scheduler:
     def _too_many_skipped(self, stream: Stream, reply: Reply) -> SampleFailed | None:
         """Ends at once a round in which far too many fail. The share itself is checked on the finished run."""
         share = self._setting.failures.max_share
-        if share is None or stream.failed <= 3 * share * stream.wanted + 10:
+        if share is None or stream.sampler.steers or stream.failed <= 2 * allowance(share, stream.wanted) + 10:
             return None
         listed = next((summary.failures for _, _, summary, _ in reply.pieces if summary.failed), None)
         return None if listed is None else too_many(listed, stream.failed, stream.wanted, share)

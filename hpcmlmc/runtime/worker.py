@@ -121,7 +121,7 @@ def summarise(sampler: Sampler, rows: Rows, solve: GuardedModel) -> Summary:
     first = int(np.searchsorted(rows.indices, sampler.keep))
     kept = np.empty((first, 1 + len(rows.values)))
     kept[:, 0], kept[:, 1:] = rows.indices[:first], rows.values[:, :first].T
-    failures = np.array(sorted(solve.failed)[:LISTED_FAILURES], dtype=float).reshape(-1, 2)
+    failures = np.array(sorted(solve.failed.items())[:LISTED_FAILURES], dtype=float).reshape(-1, 2)
     return Summary(len(rows.indices), Moments.of(values), replicas, solve.work, kept, failures)
 
 
@@ -139,10 +139,10 @@ def _work(task: Task, reply: Reply, group: Any) -> None:
         rows = sampler.resume(solve := guarded(), task.waiting)
         reply.pieces.append((task.start, task.stop, summarise(sampler, rows, solve), rows.waiting))
         return
-    seconds, dimension, done = sampler.cost(model), model.dimension(sampler.level), Ledger()
+    seconds, dimension, done = sampler.cost(model), model.dimension(sampler.level), Ledger(sampler.is_coarse(model))
     try:
         while (start := reply.reached) < task.stop:
-            stop = start + blocks.block(start, seconds, dimension)
+            stop = start + blocks.block(start, seconds, dimension, done.coarse)
             rows = sampler.run(solve := guarded(), start, stop)
             done.add_block(start, stop, summarise(sampler, rows, solve), rows.waiting)
             reply.reached = stop

@@ -35,6 +35,10 @@ class _ByMoments(Distribution):
     @model_validator(mode="after")
     def _has_spread(self) -> Self:
         self._one_of("std", "cv")
+        if (self.cv or 0) >= 5:
+            raise BadKey(
+                "cv", f'is {self.cv:g}, which looks like a percentage. Write "{self.cv:g}%", or else give std.'
+            )
         if self.spread == 0:
             raise BadKey("cv", "gives no spread when the mean is zero. Give std instead.")
         return self

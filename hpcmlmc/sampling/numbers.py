@@ -1,5 +1,6 @@
 """The types of the keys that take a physical number or a distribution."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
@@ -7,7 +8,7 @@ from typing import Annotated, Any, cast
 
 from pydantic import BeforeValidator, PlainSerializer, PlainValidator, ValidationInfo
 
-from hpcmlmc._schema import Positive, choose
+from hpcmlmc._schema import BadKey, Positive, choose
 from hpcmlmc._units import convert, with_units
 from hpcmlmc.sampling.distributions import DISTRIBUTIONS, Distribution
 
@@ -21,6 +22,15 @@ def mean_of(number: Number) -> float:
     return number.expectation() if isinstance(number, Distribution) else number
 
 
+def _refuse_mixed_units(table: Any) -> None:
+    """A bare std beside a mean in GPa would be read in MPa, and all but remove the scatter."""
+    sizes = {key: table[key] for key in SIZES if key in table} if isinstance(table, Mapping) else {}
+    with_unit = [key for key, size in sizes.items() if isinstance(size, str) and re.search(r"[^\d\s.eE+-]", size)]
+    for key in sizes if with_unit else ():
+        if key not in with_unit and sizes[key] != 0:
+            raise BadKey(key, f"has no unit, but {with_unit[0]} has. Give both a unit, or neither.")
+
+
 @dataclass(frozen=True)
 class Physical:
     """Validates a key that takes a number, in `unit`, or a distribution of such numbers."""
@@ -31,6 +41,7 @@ class Physical:
     def __call__(self, value: Any, info: ValidationInfo) -> Number:
         number: Number
         if isinstance(value, Mapping | Distribution):
+            _refuse_mixed_units(value)
             units = dict.fromkeys(SIZES, self.unit) | {"cv": ""}
             number = choose(with_units(value, units), "dist", DISTRIBUTIONS, info)
         elif isinstance(value, str):

@@ -43,7 +43,7 @@ def predicted_saving(levels: Sequence[LevelPair], finest_cost: float) -> float:
     """Of MLMC over plain Monte Carlo on the finest level, at any one sampling error (Dodwell et al., 2021, eq. 15)."""
     multilevel = sum(math.sqrt(level.correction.variance * level.cost) for level in levels) ** 2
     variance = [level.fine.variance for level in levels if level.fine.count >= min(200, levels[0].fine.count)][-1]
-    return variance * finest_cost / multilevel if multilevel else math.nan
+    return variance * finest_cost / multilevel if multilevel and variance else math.nan
 
 
 def diagnose(levels: Sequence[LevelPair], finest_cost: float) -> list[str]:
@@ -52,6 +52,8 @@ def diagnose(levels: Sequence[LevelPair], finest_cost: float) -> list[str]:
     for number, level in enumerate(levels):
         if level.coarse is not None:
             warnings += inconsistency(number - 1, levels[number - 1].fine, level.coarse)
+    if len(levels) > 1 and not any(level.correction.mean_square for level in levels[1:]):
+        warnings.append("Every level gives exactly the same output. Does the model use its level?")
     heavy = [
         (level.correction.kurtosis, n) for n, level in enumerate(levels) if level.correction.kurtosis > _HIGH_KURTOSIS
     ]

@@ -38,16 +38,21 @@ class Moments:
         if values.shape[1] == 0:
             return cls(table)
         with np.errstate(invalid="ignore", over="ignore"):
-            total = values.sum(axis=1)
-            if np.isfinite(total).all():
+            # Measured from one of its values, a variable that is constant has no variance, not even from rounding.
+            origin = values[:, 0]
+            deviation = values - origin[:, None]
+            if np.isfinite(total := deviation.sum(axis=1)).all():
                 table[0] = values.shape[1]
-                table[1] = total / table[0]
-                deviation = values - table[1, :, None]
+                deviation -= (total / table[0])[:, None]
             else:
                 present = np.isfinite(values)
                 table[0] = present.sum(axis=1)
-                table[1] = np.where(present, values, 0.0).sum(axis=1) / np.maximum(table[0], 1)
-                deviation = np.where(present, values - table[1, :, None], 0.0)
+                origin = np.where(table[0] > 0, values[np.arange(len(values)), present.argmax(axis=1)], 0.0)
+                total = np.where(present, values - origin[:, None], 0.0).sum(axis=1)
+                deviation = np.where(
+                    present, values - origin[:, None] - (total / np.maximum(table[0], 1))[:, None], 0.0
+                )
+            table[1] = origin + total / np.maximum(table[0], 1)
             square = deviation * deviation
             table[2] = square.sum(axis=1)
             table[3] = np.einsum("ij,ij->i", square, deviation)

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import betainc
 
-from hpcmlmc._types import Array
+from hpcmlmc._types import Array, IntArray
 
 Weighting = Callable[[Array], Array]
 """How much weight lies on the ranks below each share of the samples: it rises from 0 at 0 to 1 at 1."""
 
 
 def around(probability: float, size: float) -> Weighting:
-    """Harrell and Davis' weights for a quantile, which spread as the rank of that quantile does among `size` samples."""
+    """Harrell and Davis' weights for a quantile, which spread as its rank does among `size` samples."""
     reach = 12 * math.sqrt(probability * (1 - probability) / size) + 30 / size
 
     def weighting(shares: Array) -> Array:
@@ -32,7 +32,7 @@ def tail(probability: float, lower: bool) -> Weighting:
 @dataclass(frozen=True)
 class Ranked:
     ordered: Array
-    ranks: Array
+    ranks: IntArray
 
     @classmethod
     def of(cls, values: Array) -> "Ranked":

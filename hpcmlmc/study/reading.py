@@ -67,7 +67,7 @@ def _hint(text: str, error: str) -> str:
     elif re.search(r'=\s*[-+]?[\d.]+(?:[eE][-+]?\d+)?\s*[a-zA-Z°%]+[^\d"]*$', code):
         advice = 'A number with a unit goes in quotes, like "130 GPa".'
     elif re.search(r'"[^"]*\\', code):
-        advice = "Write a path with forward slashes, or in single quotes."
+        advice = "Text with backslashes, such as a path or a pattern, goes in single quotes."
     elif re.search(r"=\s*[-+]?(\.\d|\d+\.(?!\d))", code):
         advice = "A number needs a digit on both sides of its point, like 0.5."
     elif re.search(r"=\s*(True|False|TRUE|FALSE)\b", code):

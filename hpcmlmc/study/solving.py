@@ -44,7 +44,7 @@ class _Replay:
         summaries = {}
         for sampler, count in wanted.items():
             ledger = self._record.ledgers.get(sampler.key)
-            if not ledger or not (summary := ledger.prefix(round_up(count))) or summary.samples < count:
+            if not ledger or not (summary := ledger.prefix(round_up(count, ledger.coarse))) or summary.samples < count:
                 raise _Found(None)
             summaries[sampler] = summary
         return summaries

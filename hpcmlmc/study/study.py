@@ -58,6 +58,15 @@ class Tables(Table):
     method: Annotated[Method, PlainValidator(_method), PlainSerializer(_dump)]
     failures: Failures = Field(default_factory=Failures)
 
+    @model_validator(mode="before")
+    @classmethod
+    def _keys_in_their_tables(cls, data: Any) -> Any:
+        homes = {"method": catalogue.METHODS, "quantity": catalogue.QUANTITIES, "model": catalogue.MODELS}
+        for key in set(data) - set(cls.model_fields):
+            for home in (name for name, kinds in homes.items() if any(key in kind.model_fields for kind in kinds)):
+                raise BadKey(key, f"is not a key of the top level. Did you mean {home}.{key}?")
+        return data
+
     @cached_property
     def problem(self) -> Problem:
         return Problem(self.model.build(), self.quantity, self.seed)

@@ -1,8 +1,10 @@
 """Over many seeds, the real error is within the tolerance and the intervals cover the truth."""
 
+import numpy as np
 import pytest
 
 from tests import known
+from tests.harness import run
 
 pytestmark = pytest.mark.validate
 
@@ -38,3 +40,18 @@ def test_importance_sampling(name, sampling):
         f"{name} {sampling}",
         known.Record.of(lambda seed: known.limit_state(name, seed, type="importance", sampling=sampling), 200),
     )
+
+
+@pytest.mark.parametrize("name", known.SHAPES)
+def test_spreads_quantiles_and_shortfalls(name):
+    check(name, known.Record.of(lambda seed: known.shape(name, seed), 200))
+
+
+def test_the_b_basis_and_the_band_of_a_distribution():
+    truth = known.SHAPES["10% quantile"][-1]
+    basis = np.mean([run(known.shape("10% quantile", seed)[0]).lower_bound <= truth for seed in range(200)])
+    curves = [run(known.shape("cdf", seed)[0]).cdf for seed in range(200)]
+    exact = known.LOGNORMAL.ppf(curves[0]["probability"])
+    band = np.mean([(curve["low"] <= exact).all() and (exact <= curve["high"]).all() for curve in curves])
+    print(f"the lower bound holds {basis:.3f} of the time, and the whole band {band:.3f}")
+    assert min(basis, band) >= 0.92

@@ -68,7 +68,18 @@ def test_levels_that_agree_by_chance_do_not_stop_the_ladder():
 def test_deferring_long_solves_changes_no_count():
     study, _ = known.hierarchy("rare", type="mlmc-sr", rel_tol=0.2)
     study["model"] |= {"function": known.alternating, "error_ratio": 2.5}
-    results = [run(study | {"model": study["model"] | {"seconds_per_solve": 2.0**power}}) for power in (-30, -6)]
+    results = [run(study | {"model": study["model"] | {"seconds_per_solve": 2.0**power}}) for power in (-23, -6)]
     assert len(results[0].levels) > 3
     assert results[0].estimate == results[1].estimate
     assert [row.solves for row in results[0].levels] == [row.solves for row in results[1].levels]
+
+
+@pytest.mark.parametrize("method", ["mlmc-sr", "importance"])
+def test_a_pass_or_fail_output_is_refined_in_full(method):
+    def passes(level, x, y):
+        return 1.0 * (x + 2 + 0.5 * 2.0**-level > 0)
+
+    keys = {"max_level": 10, "error_ratio": 2.0, "cost_ratio": 2.0, **known.QUICK}
+    result = run(study_of(passes, below(0.5), {"type": method, "rel_tol": 0.08}, **keys))
+    assert abs(result.estimate - 0.02275) < 3 * result.rmse
+    assert any("none was spared" in warning for warning in result.warnings)

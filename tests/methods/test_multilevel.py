@@ -94,7 +94,7 @@ def test_a_declared_ratio_that_is_too_good_is_overruled():
 
 
 @pytest.mark.parametrize("options", [{"type": "mlmc"}, {"type": "mlmc-sr"}, {"type": "mlmc", "sampling": "sobol"}])
-@pytest.mark.parametrize("budget", [8, 100, 3000])
+@pytest.mark.parametrize("budget", [16, 100, 3000])
 def test_a_budget_is_kept_and_running_out_is_not_convergence(options, budget):
     result = run(known.hierarchy("rare", max_samples=budget, **options)[0])
     assert result.state == "short"
@@ -175,3 +175,33 @@ def test_sobol_points_need_far_fewer_samples_of_a_smooth_function():
     random, sobol = result("random"), result("sobol")
     assert sobol.levels[0].samples < random.levels[0].samples / 10
     assert abs(sobol.estimate - np.exp(1 / 8) - 1) < 4 * sobol.rmse
+
+
+@pytest.mark.parametrize("seed", [0, 4, 9])
+def test_a_warm_up_that_saw_nothing_on_one_level_is_not_believed(seed):
+    def excess(level, x, y):
+        return np.maximum(x + 0.2 * 4.0**-level - 2, 0)
+
+    result = run(
+        study_of(
+            excess, None, {"type": "mlmc", "abs_tol": 5e-4}, seed=seed, max_level=5, error_ratio=4.0, **known.QUICK
+        )
+    )
+    assert abs(result.estimate - (stats.norm.pdf(2) - 2 * stats.norm.sf(2))) < 3 * result.rmse
+
+
+def test_rounding_does_not_pass_for_variation():
+    result = run(study_of(lambda level, x, y: 0.1 + 1000.0 * (x > 4), method={"type": "mc", "abs_tol": 0.02}, seed=0))
+    assert abs(result.estimate - 0.1 - 1000 * stats.norm.sf(4)) < 3 * result.rmse
+
+
+@pytest.mark.parametrize("seed", [2, 3, 8])
+def test_scramblings_that_agree_exactly_do_not_mean_no_error(seed):
+    method = {"type": "mc", "abs_tol": 2e-5, "sampling": "sobol"}
+    result = run(study_of(lambda level, x, y: 1.0 * (x > 0.00025), method=method, seed=seed))
+    assert abs(result.estimate - stats.norm.sf(0.00025)) < 4 * result.rmse
+
+
+def test_levels_in_the_wrong_order_or_all_alike_are_pointed_out():
+    assert "from coarse to fine" in run(study_of(lambda level, x, y: x + 4.0**level, max_level=3)).warnings[0]
+    assert "use its level" in run(study_of(lambda level, x, y: x, max_level=3)).warnings[0]

@@ -49,6 +49,12 @@ def test_an_executable_gives_the_bits_of_the_same_function_in_python(tmp_path):
     assert not list((tmp_path / "scratch").iterdir())
 
 
+def test_a_deck_on_standard_input_and_named_outputs(tmp_path):
+    outputs = {"x": {"pattern": r"x = (\S+)"}, "h": {"pattern": r"h = (\S+)"}}
+    study = write(tmp_path, command=["cat"], stdin="deck.inp", outputs=outputs)
+    assert solve(Study.from_file(study, {"quantity.output": "h"}), 1)["value"] == 0.125
+
+
 def test_no_value_passes_through_a_shell(tmp_path):
     text = "a b; touch $HOME/x `id` *"
     check = f"import sys; print(float(sys.argv[1] == {text!r}))"
@@ -101,6 +107,7 @@ def test_reading_the_value(keys, text, expected, tmp_path):
         ({"output": {"file": "/tmp/out"}}, "model.output.file must be a path within"),
         ({"output": {"pattern": "("}}, "not a regular expression"),
         ({"inputs": {"x": NORMAL, "y": NORMAL}}, "model.inputs.y never reaches the solver"),
+        ({"command": ["cat", "<", "deck.inp"]}, "needs a shell. Use model.stdin"),
         ({"max_level": 4}, "model.levels.h has 4 values"),
         ({"command": ["echo", "{{x}}"], "templates": []}, "no template or argument has {{level}}"),
     ],

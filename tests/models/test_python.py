@@ -25,6 +25,8 @@ def test_a_function_of_one_sample_gives_the_bits_of_a_vectorised_one():
     assert numbers(run(study_of(scalar, vectorised=False, **keys))) == numbers(run(study_of(vectorised, **keys)))
     with pytest.raises(RuntimeError, match="model.vectorised = false"):
         run(study_of(lambda level, x, y: math.exp(x[0])))
+    with pytest.raises(RuntimeError, match="does not take arrays.*model.vectorised = false"):
+        run(study_of(lambda level, x, y: x if x > 0 else y))
 
 
 def test_a_function_may_change_its_arguments():

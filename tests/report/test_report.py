@@ -15,7 +15,7 @@ from hpcmlmc import Study
 from hpcmlmc.report.export import to_csv
 from hpcmlmc.report.facts import headline
 from tests import known
-from tests.harness import CONFIGS, ROOT, below, cli, run, study_of
+from tests.harness import CONFIGS, ROOT, below, cli, run, study_of, write_study
 
 HOSTILE = '</pre><script>document.title = "run"</script><img src=x onerror="document.title=1"> $\\frac{ & ='
 QUIET = ["--disable-quic", "--disable-background-networking", "--disable-component-update", "--disable-sync"]
@@ -113,3 +113,13 @@ def test_text_stays_text_in_csv_and_numbers_stay_numbers():
     row = {"a": "=1+1", "b": " @SUM(A1)", "c": "-2+3", "d": -2.5, "e": 'say "é",\nthen', "f": float("nan")}
     _, cells = csv.reader(to_csv([row]).decode("utf-8-sig").splitlines(keepends=True))
     assert cells == ["'=1+1", "' @SUM(A1)", "'-2+3", "-2.5", 'say "é",\nthen', ""]
+
+
+def test_a_sweep_and_a_distribution_are_plotted_and_exported(browser, tmp_path):
+    study = write_study(tmp_path, "def f(level, x, y): return np.exp(x / 4)", quantity={"type": "cdf", "weibull": True})
+    cli("run", study, "--sweep", "model.inputs.x.std=1,0.5", cwd=tmp_path)
+    for path, table, rows in (("study.h5", "sweep", 2), ("study.sweep/1.h5", "cdf", 37)):
+        cli("report", path, "--out", "page.html", cwd=tmp_path)
+        assert opened(browser, tmp_path / "page.html").locator("section:has(h2:text('Result')) img").count() == 1
+        cli("export", path, "--out", table, "--figures", "none", cwd=tmp_path)
+        assert len((tmp_path / table / f"{table}.csv").read_text().splitlines()) == rows + 1

@@ -135,3 +135,12 @@ def test_a_time_limit_fails_a_sample_that_hangs():
 def test_the_wrong_kind_of_output_is_an_error_under_every_policy(function):
     with pytest.raises(RuntimeError, match="must return one real number a sample"):
         run(study_of(function, below(0.0), failures={"policy": "count"}))
+
+
+@pytest.mark.parametrize("quantity", [None, below(-1.0)])
+def test_a_sample_that_fails_on_two_levels_is_skipped_once(quantity):
+    def function(level, x, y):
+        return not_a_number(level, x, y) + 4.0**-level
+
+    method, failures = {"type": "mlmc-sr", "abs_tol": 0.05, "warmup": 5000}, {"policy": "skip", "max_share": 1.4 * TAIL}
+    assert run(study_of(function, quantity, method, failures=failures, max_level=4)).converged

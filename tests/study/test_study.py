@@ -101,6 +101,7 @@ def test_slepc_is_chosen_where_it_is_installed_and_refused_where_it_is_not(monke
         ("def f(level, **x): pass", {"model.inputs.level": 1}, "model.inputs.level cannot be the name"),
         ("def f(level, **x): pass", {"method.extrapolate": True}, "method.extrapolate needs a model with levels"),
         ("def f(level, **x): pass", {"method.type": "importance"}, 'needs quantity.type to be "probability"'),
+        ("def f(level, **x): pass", {"model.error_ratio": 4.0}, "model.max_level is missing"),
         ("def f(level, **x): pass", {"failures.policy": "count"}, "only for a probability"),
     ],
 )

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 import shutil
 import socket
 import tempfile
@@ -66,8 +67,11 @@ class Command(UserSolver):
         try:
             for step in self._located.steps:
                 left = None if limit is None else max(limit - (time.monotonic() - began), 1e-3)
+                stdin = folder / (
+                    self._table.stdin if self._table.stdin and step is self._located.steps[-1] else os.devnull
+                )
                 self._supervisor.run(
-                    [fill(word, values) for word in step], folder, folder / STDOUT, folder / STDERR, left
+                    [fill(word, values) for word in step], folder, (stdin, folder / STDOUT, folder / STDERR), left
                 )
             named = {name: output.read(folder, folder / STDOUT) for name, output in self._table.outputs.items()}
             value = named or self._table.output.read(folder, folder / STDOUT)

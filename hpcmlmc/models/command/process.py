@@ -39,15 +39,17 @@ class Supervisor:
         with suppress(BrokenPipeError):
             self._watcher.stdin.write(f"{line}\n".encode())
 
-    def run(self, arguments: list[str], folder: Path, stdout: Path, stderr: Path, seconds: float | None) -> None:
-        """Raises unless the command ends with status 0 within `seconds`."""
+    def run(self, arguments: list[str], folder: Path, streams: tuple[Path, Path, Path], seconds: float | None) -> None:
+        """Raises unless the command ends with status 0 within `seconds`. `streams` are stdin, stdout and stderr."""
         name, expired = Path(arguments[0]).name, threading.Event()
-        with stdout.open("wb") as out, stderr.open("ab") as err:
+        if not streams[0].exists():
+            raise Unavailable(f"its folder has no {streams[0].name}, which model.stdin names.")
+        with streams[0].open("rb") as given, streams[1].open("wb") as out, streams[2].open("ab") as err:
             try:
                 # Its own session keeps the signals of a launcher or a terminal away, and makes it one group to end.
                 process = subprocess.Popen(
                     arguments, cwd=folder, env=self._environment, start_new_session=True,
-                    stdin=subprocess.DEVNULL, stdout=out, stderr=err,
+                    stdin=given, stdout=out, stderr=err,
                 )  # fmt: skip
             except OSError as error:
                 raise Unavailable(f"{arguments[0]} cannot be started: {error.strerror}.") from None

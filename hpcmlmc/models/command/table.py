@@ -65,6 +65,8 @@ class CommandTable(ExternalSolver):
     """Input decks with placeholders: a list of paths, or a table of paths by the name that each is to have."""
     files: Files = Field(default_factory=dict)
     """Files to copy as they are, given in the same way."""
+    stdin: str | None = None
+    """A template or a file, by its name in the sample's folder, to be the last command's standard input."""
     output: Output = Field(default_factory=Output)
     """Where the value is."""
     outputs: dict[str, Output] = Field(default_factory=dict)
@@ -95,6 +97,10 @@ class CommandTable(ExternalSolver):
                 sources[path] = found
         if {output.file for output in (self.output, *self.outputs.values())} & {*self.templates, *self.files}:
             raise BadKey("output.file", "is also an input file, so a solver that wrote nothing would go unnoticed.")
+        if self.stdin is not None and not is_inside(self.stdin):
+            raise BadKey("stdin", "must be the name of a file in the sample's folder.")
+        if shell := {word for step in self.command for word in step} & {"<", ">", ">>", "|", "&&", "2>&1"}:
+            raise BadKey("command", f"has {shell.pop()}, which needs a shell. Use model.stdin, or a list of commands.")
         if any("\0" in word for words in (*self.command, *self.environment.items()) for word in words):
             raise BadKey("command", "has a null character.")
         self._located = Located(

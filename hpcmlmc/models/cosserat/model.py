@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy.special import roots_hermitenorm
 
 from hpcmlmc._errors import SolveError
 from hpcmlmc._types import Array, BoolArray
@@ -79,13 +80,13 @@ class Cosserat(InputModel):
         return 3 * nodes * nodes - 4 * nodes
 
     def cost(self, level: int) -> float:
-        return 3e-4 + 5e-7 * math.pow(self.dofs(level), 1.15)
+        return 6e-4 + 8e-7 * math.pow(self.dofs(level), 1.15)
 
     def memory(self, level: int, ranks: int = 1) -> float:
         return memory_needed(self.dofs(level), self._backend)
 
     def _failure(self, level: int, sample: Values) -> tuple[float, Array]:
-        """The strength, and the failure index at that stress (eqs. 37 and 38, of which the second is printed inverted)."""
+        """The strength, and the failure index at that stress (eq. 37, and eq. 38, which is printed inverted)."""
         n = self._table.elements << level
         material = {name: float(np.min(value)) for name, value in sample.items()}
         if problem := impossible(material):
@@ -114,7 +115,7 @@ class Cosserat(InputModel):
     def notes(self, finest: int) -> tuple[dict[str, Any], list[str]]:
         """With Budiansky's kinking stress (eq. 27) at the root mean square misalignment, for comparison only."""
         details, warnings = super().notes(finest)
-        table, (z, weights) = self._table, np.polynomial.hermite_e.hermegauss(20)
+        table, (z, weights) = self._table, roots_hermitenorm(20)
         angle = (
             table.misalignment.transform(z)
             if isinstance(table.misalignment, Distribution)

@@ -48,9 +48,11 @@ class VaryingPanel(Panel):
         """For one sample's inputs, without their first axis."""
         shape = self._elements(level)
         points = {
-            name: value.reshape(*value.shape[:-2], -1).T if name in self.inputs.fields else np.broadcast_to(value, (math.prod(shape), *value.shape))
+            name: value.reshape(*value.shape[:-2], -1).T
+            if name in self.inputs.fields
+            else np.broadcast_to(value, (math.prod(shape), *value.shape))
             for name, value in sample.items()
-        }  # fmt: skip
+        }
         sections = self._sections(points)
         require_compression(load := sections.load[0])
 

@@ -13,7 +13,7 @@ GAUSS_POINTS = (0.5 - 0.5 / math.sqrt(3), 0.5 + 0.5 / math.sqrt(3))
 
 def tensor(axes: list[Array]) -> Array:
     """All combinations of coordinates, (points, directions), with the last direction running fastest."""
-    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+    return np.column_stack([grid.ravel() for grid in np.meshgrid(*axes, indexing="ij")])
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import roots_legendre
 
 from hpcmlmc._types import Array, IntArray
 from hpcmlmc.sampling.fields.correlation import MAX_MODES, Correlation
@@ -32,7 +33,7 @@ def frequencies(r: float, count: int) -> Array:
         w = (low + high) / 2
         beyond = w - k > 2 * np.arctan2(1.0, r * w)  # the same equation, in a form that rises with w
         low, high = np.where(beyond, low, w), np.where(beyond, w, high)
-    return (low + high) / 2
+    return np.asarray((low + high) / 2)
 
 
 def analytic(size: float, length: float, count: int) -> Modes:
@@ -80,7 +81,7 @@ def node_counts(correlation: Correlation, domain: Domain) -> list[int]:
 def _nodes(size: float, count: int, quadrature: bool) -> tuple[Array, Array]:
     if not quadrature:
         return np.linspace(0, size, count) if count > 1 else np.array([size / 2]), np.full(count, 1 / count)
-    x, w = np.polynomial.legendre.leggauss(count)
+    x, w = roots_legendre(count)
     return size * (x + 1) / 2, w / 2
 
 
@@ -159,7 +160,8 @@ class Separable(Expansion):
         which, modes = self._table(level)
         modes = [mode * mode for mode in modes] if squared else modes
         if self._domain.scattered is not None:
-            return np.asarray(coefficients @ math.prod(m[:, used] for m, used in zip(modes, which, strict=True)).T)  # type: ignore[attr-defined]
+            products = np.prod([mode[:, used] for mode, used in zip(modes, which, strict=True)], axis=0)
+            return np.asarray(coefficients @ products.T)
         field = np.zeros((len(coefficients), *(mode.shape[1] for mode in modes)))
         field[:, *which] = coefficients
         for mode in modes:

@@ -64,7 +64,7 @@ class GaussianField:
             if (worst := cells / lengths).max() > 1:
                 found.append(
                     f"The coarsest mesh cannot resolve {name}: its cells are {cells[worst.argmax()]:.3g} long, and the "
-                    f"correlation length is {lengths[worst.argmax()]:.3g}. Coarse levels will then say little of fine ones."
+                    f"correlation length is {lengths[worst.argmax()]:.3g}. Use a finer level 0."
                 )
         if self.kept(finest) < 0.9 and self.dimension(finest + 1) == self.dimension(finest):
             found.append(

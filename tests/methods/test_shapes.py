@@ -1,0 +1,110 @@
+"""Variances, quantiles, tail means and distribution functions, against SciPy's closed forms."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from hpcmlmc import Study
+from hpcmlmc.methods.ranks import Ranks
+from hpcmlmc.stats import order
+from hpcmlmc.study.solving import solve
+from tests import known
+from tests.harness import CONFIGS, numbers, run, study_of
+
+
+@pytest.mark.parametrize("name", known.SHAPES)
+@pytest.mark.parametrize("method", ["mlmc", "mc"])
+def test_each_quantity_lands_on_its_closed_form(name, method):
+    study, truth = known.shape(name, type=method)
+    result = run(study)
+    assert result.converged
+    assert abs(result.estimate - truth) < 3 * result.rmse <= 3 * result.tolerance
+    assert sum(row.mean for row in result.levels) == pytest.approx(result.estimate)
+
+
+@pytest.mark.parametrize("name", ["variance", "10% quantile", "lower shortfall", "cdf"])
+def test_the_tolerance_drives_the_sampling_and_a_tighter_one_resumes(name, tmp_path):
+    (key, tolerance), truth = next(iter(known.SHAPES[name][2].items())), known.SHAPES[name][3]
+    loose, tight = (run(known.shape(name, **{key: tolerance / n})[0], tmp_path / "run.h5", workers=5) for n in (1, 3))
+    assert tight.levels[0].samples > 4 * loose.levels[0].samples
+    assert abs(tight.estimate - truth) < 3 * tight.rmse
+    assert numbers(tight) == numbers(run(known.shape(name, **{key: tolerance / 3})[0]))
+
+
+@pytest.mark.parametrize("name", ["10% quantile", "upper shortfall", "cdf"])
+def test_sobol_points_serve_order_statistics(name):
+    study, truth = known.shape(name, sampling="sobol")
+    result = run(study)
+    assert abs(result.estimate - truth) < 4 * result.rmse
+
+
+def test_the_statistics_and_their_errors_are_scipys_harrell_davis_and_the_jackknife():
+    values = np.random.default_rng(0).lognormal(size=200)
+    ranked = order.Ranked.of(values)
+    assert ranked.value(order.around(0.1, 200)) == pytest.approx(stats.mstats.hdquantiles(values, [0.1])[0])
+    assert ranked.value(order.tail(0.1, lower=False)) == pytest.approx(np.sort(values)[-20:].mean())
+    weighting = order.around(0.1, 60)
+    left_out = np.array([order.Ranked.of(np.delete(values, i)).value(weighting) for i in range(200)])
+    np.testing.assert_allclose(ranked.influence(weighting), 199 * (left_out.mean() - left_out), atol=1e-10)
+
+
+def test_a_variance_survives_a_mean_that_is_1e8_times_the_spread():
+    result = run(study_of(known.offset, {"type": "variance"}, {"type": "mlmc", "abs_tol": 0.03}, max_level=6))
+    assert abs(result.estimate - 1) < 3 * result.rmse
+
+
+def test_the_basis_value_is_a_one_sided_bound():
+    result = run(known.shape("10% quantile")[0])
+    assert result.lower_bound == pytest.approx(result.estimate - 1.644854 * result.std_error - result.bias)
+
+
+def test_a_cdf_rises_lies_in_its_band_and_recovers_a_weibull():
+    study = study_of(
+        lambda level, x: x * (1 + 0.2 * 4.0**-level),
+        {"type": "cdf", "weibull": True},
+        {"type": "mlmc", "rel_tol": 0.01},
+        max_level=5,
+    )
+    study["model"]["inputs"] = {"x": {"dist": "weibull", "shape": 3, "scale": 47.0}}
+    result = run(study)
+    exact = stats.weibull_min(3, scale=47).ppf(result.cdf["probability"])
+    assert (np.diff([result.cdf[name] for name in ("low", "value", "high")]) > 0).all()
+    assert (result.cdf["low"] <= exact).all()
+    assert (exact <= result.cdf["high"]).all()
+    assert not (1.05 * exact <= result.cdf["high"]).all()
+    assert (result.weibull_shape, result.weibull_scale) == pytest.approx((3, 47), rel=0.03)
+
+
+def test_a_quantile_that_needs_more_samples_than_can_be_kept_ends_short(monkeypatch):
+    monkeypatch.setattr(Ranks, "most_samples", 2048)
+    result = run(known.shape("10% quantile", rel_tol=0.002)[0])
+    assert not result.converged
+    assert "keeps its samples" in result.warnings[0]
+
+
+@pytest.mark.parametrize("vectorised", [True, False])
+def test_the_quantity_chooses_among_named_outputs(vectorised):
+    def study(**quantity):
+        return study_of(
+            lambda level, x, y: {"load": x + 5, "mass": y + 9}, {"type": "mean", **quantity}, vectorised=vectorised
+        )
+
+    assert run(study(output="mass")).estimate == pytest.approx(9, abs=0.2)
+    assert solve(Study(**study(output="load")))["value"] == 5
+    with pytest.raises(RuntimeError, match="must choose one. Choose from: load, mass"):
+        run(study())
+    with pytest.raises(RuntimeError, match="no output 'lod'. Did you mean load"):
+        run(study(output="lod"))
+    with pytest.raises(ValueError, match="quantity.output cannot be given"):
+        Study.from_file(CONFIGS / "panel.toml", {"quantity.output": "load"})
+
+
+@pytest.mark.validate
+@pytest.mark.parametrize(
+    ("probability", "reference", "tolerance"), [(0.01, 268_360, 250), (0.1, 273_168, 120), (0.5, 276_677, 80)]
+)
+def test_the_panels_quantiles(probability, reference, tolerance):
+    keys = {"quantity": {"type": "quantile", "probability": probability}, "method.abs_tol": tolerance}
+    result = run(Study.from_file(CONFIGS / "panel-mean.toml", keys))
+    print(f"{probability}: {result.estimate:.0f} ± {result.rmse:.0f}, lower bound {result.lower_bound:.0f}")
+    assert abs(result.estimate - reference) < 3 * result.rmse
