@@ -44,6 +44,7 @@ bench: env
 
 paper: env
 	$(BIN)/python -m benchmarks.paper
+	$(BIN)/python -m benchmarks.waviness
 
 test-pip: env
 	scripts/test-pip.sh $(BIN)/python

@@ -7,13 +7,15 @@ from hpcmlmc.runtime.process import thread_settings
 
 os.environ.update(thread_settings())  # before NumPy loads
 
-from benchmarks import adapters, panel, peers, rare, scale
+from benchmarks import adapters, fields, panel, peers, rare, scale
 from benchmarks.measuring import missed
 
 BENCHMARKS = {
     "solver": panel.solver,
     "memory": panel.memory,
     "throughput": panel.throughput,
+    "cosserat": fields.cosserat,
+    "field-panel": fields.panel,
     "ranks": scale.real_ranks,
     "simulated": scale.simulated_ranks,
     "controller": scale.controller,

@@ -18,7 +18,7 @@ def _model():
     return Study.from_file(CONFIGS / "panel.toml", {"model.solver": "slepc"})._model
 
 
-def _timed(function, *args, **options):
+def timed(function, *args, **options):
     began = time.process_time()
     return function(*args, **options), time.process_time() - began
 
@@ -27,11 +27,11 @@ def measure_costs():
     """CPU seconds a solve by level, taken in turns: ours with its assembly, and `eigsh` without."""
     model, found = _model(), {"ours": [], "eigsh": [], "set_up": []}
     for level, (rounds, batch) in enumerate([(12, 30), (4, 25), (3, 15)]):
-        found["set_up"].append(_timed(model.evaluate, level, np.zeros((1, 8)))[1])
+        found["set_up"].append(timed(model.evaluate, level, np.zeros((1, 8)))[1])
         mesh, ours, theirs = model._mesh(level), 0.0, 0.0
         order = mesh.grid.number[mesh.grid.number >= 0]  # row by row, as a plain program would number them
         for points in normals(1, "bench", 0, rounds * batch, 8).reshape(rounds, batch, 8):
-            loads, seconds = _timed(model.evaluate, level, points)
+            loads, seconds = timed(model.evaluate, level, points)
             ours += seconds / batch
             section = model._sections(model.inputs.draw(points[:1]))
             k, g = (
@@ -39,12 +39,12 @@ def measure_costs():
                 for element in (np.tensordot(section.stiffness[0], mesh.terms, 1), mesh.geometric(section.load[0]))
             )
             g.eliminate_zeros()
-            ((factor,), _), seconds = _timed(eigsh, k, 1, g, sigma=0)
+            ((factor,), _), seconds = timed(eigsh, k, 1, g, sigma=0)
             assert abs(212 * factor / loads[0] - 1) < 1e-8
             theirs += seconds
         found["ours"].append(ours / rounds)
         found["eigsh"].append(theirs / rounds)
-    found["ours"].append(_timed(model.evaluate, 3, normals(1, "bench", 0, 2, 8))[1] / 2)
+    found["ours"].append(timed(model.evaluate, 3, normals(1, "bench", 0, 2, 8))[1] / 2)
     return found
 
 

@@ -24,7 +24,8 @@ KERNELS = {
 
 def covariance(field, level):
     """Exactly, since the field is linear in its normals."""
-    modes = field.draw(level, np.eye(field.dimension(level))).reshape(field.dimension(level), -1)
+    units = np.eye(field.dimension(level))
+    modes = np.array([field.draw(level, unit[None]).ravel() for unit in units])
     return modes.T @ modes
 
 
@@ -63,7 +64,7 @@ def test_the_numerical_eigenvalues_are_the_analytic_ones():
     ],
 )
 def test_each_representation_has_its_kernels_covariance(kernel, representation, domain, error):
-    size = {} if representation == "circulant" else {"modes": 3000}
+    size = {} if representation == "circulant" else {"modes": 2500}
     field = GaussianField(Correlation(kernel=kernel, length=[2, 1], representation=representation, **size), domain)
     found = covariance(field, 0)
     assert np.abs(found - target(kernel, domain.points(0))).max() < error

@@ -47,5 +47,5 @@ def _watch(token: str) -> None:
         shutil.rmtree(os.fsdecode(bytes.fromhex(folder.decode())), ignore_errors=True)
 
 
-if __name__ == "__main__":
+if __name__ == "__main__" and os.fork() == 0:  # as no child of the worker, it outlives a kill of the worker's tree
     _watch(sys.argv[1])

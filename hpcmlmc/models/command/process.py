@@ -16,7 +16,8 @@ from hpcmlmc.models.command import guard
 
 
 def _dismiss(watcher: "subprocess.Popen[bytes]") -> None:
-    watcher.communicate()
+    assert watcher.stdin
+    watcher.stdin.close()
 
 
 class Supervisor:
@@ -32,6 +33,7 @@ class Supervisor:
             [sys.executable, "-I", "-S", guard.__file__, self._token], bufsize=0, env=inherited, start_new_session=True,
             stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL,
         )  # fmt: skip
+        self._watcher.wait()
         weakref.finalize(self, _dismiss, self._watcher)
 
     def _tell(self, line: str) -> None:

@@ -13,6 +13,7 @@ from hpcmlmc.sampling.fields.correlation import MAX_MODES, Correlation
 from hpcmlmc.sampling.fields.domain import Domain, tensor
 
 MAX_NODES = 4000
+_MOST_COEFFICIENTS = 2**20  # that are laid out at once
 _NEGLIGIBLE = 1e-10  # of the largest eigenvalue; below that, eigenvectors are rounding
 
 
@@ -162,7 +163,10 @@ class Separable(Expansion):
         if self._domain.scattered is not None:
             products = np.prod([mode[:, used] for mode, used in zip(modes, which, strict=True)], axis=0)
             return np.asarray(coefficients @ products.T)
-        field = np.zeros((len(coefficients), *(mode.shape[1] for mode in modes)))
+        shape = [mode.shape[1] for mode in modes]
+        if len(coefficients) > 1 and len(coefficients) * math.prod(shape) > _MOST_COEFFICIENTS:
+            return np.concatenate([self._sum(level, half, squared) for half in np.array_split(coefficients, 2)])
+        field = np.zeros((len(coefficients), *shape))
         field[:, *which] = coefficients
         for mode in modes:
             field = np.tensordot(field, mode, (1, 1))
