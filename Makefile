@@ -23,9 +23,10 @@ $(VENV)/.ready: pyproject.toml scripts/setup.sh scripts/find_bindings.py
 	scripts/setup.sh $(VENV)
 	touch $@
 
+# Where CalculiX or Chromium cannot be installed, only the tests that need it fail.
 test: env
-	command -v ccx >/dev/null || scripts/apt-install.sh calculix-ccx
-	command -v chromium >/dev/null || scripts/apt-install.sh chromium
+	-command -v ccx >/dev/null || scripts/apt-install.sh calculix-ccx
+	-command -v chromium >/dev/null || scripts/apt-install.sh chromium
 	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
 
 lint: env

@@ -20,14 +20,13 @@ def python(*args, cwd):
     return done.stdout
 
 
-@pytest.mark.parametrize("page", ["tutorial.md", "coupling.md"])
+@pytest.mark.parametrize("page", ["tutorial.md", "coupling.md", "fields.md"])
 def test_examples(page, tmp_path):
     """A block marked `file=NAME` is that file. Other blocks are commands or scripts, which must succeed."""
     blocks = re.findall(r"^```(\w+)(?: file=(\S+))?\n(.*?)^```", (ROOT / "docs" / page).read_text(), re.M | re.S)
     for language, name, text in blocks:
         if name:
             (tmp_path / name).write_text(text)
-            assert language != "toml" or Study.from_file(tmp_path / name)
         elif language == "python":
             python("-c", text, cwd=tmp_path)
         else:
@@ -35,6 +34,7 @@ def test_examples(page, tmp_path):
                 assert (language, program) == ("sh", "hpcmlmc")
                 assert "Warning" not in cli(*args, cwd=tmp_path).stdout
     assert len(blocks) > 5
+    assert all(Study.from_file(path) for path in tmp_path.glob("*.toml"))
 
 
 def test_the_reference_is_what_the_schema_gives():

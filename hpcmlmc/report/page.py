@@ -118,8 +118,8 @@ def _comparison(records: Mapping[str, Record]) -> Markup:
         [
             name,
             result.quantity,
-            fmt.number(result.estimate, result.rmse),
-            dict(facts.errors(result)).get("95% interval", "unknown"),
+            "a sweep" if "sweep" in result.details else fmt.number(result.estimate, result.rmse),
+            dict(facts.errors(result)).get("95% interval", "-"),
             "yes" if result.converged else "NO",
             result.method,
             fmt.duration(result.cpu_seconds),

@@ -46,10 +46,11 @@ class Correlation(Table):
     """The correlation of far-off points, as in the JCSS model code: floor + (1 − floor)·kernel."""
     representation: Literal["auto", "analytic", "numerical", "eole", "circulant"] = "auto"
     """The analytic or the numerical Karhunen–Loève expansion, EOLE, or circulant embedding."""
-    variance: Annotated[Real, Field(gt=0, lt=1)] = 0.95
-    """The share of the variance that an expansion keeps on level 0, unless `modes` is given."""
+    variance: Annotated[Real, Field(gt=0, lt=1)] | None = None
+    """The share of the variance that an expansion keeps on level 0. By default 99.9% if 300 modes give that, and else
+    300 modes or 95%, whichever is more."""
     modes: Annotated[Count, Field(ge=1, le=MAX_MODES)] | None = None
-    """The terms of an expansion on level 0."""
+    """The terms of an expansion on level 0, in place of `variance`."""
     modes_per_level: Annotated[Count, Field(ge=0, le=MAX_MODES)] = 0
     """The terms that each finer level adds."""
     nodes: list[Annotated[Count, Field(ge=1, le=4000)]] | None = None
@@ -59,6 +60,8 @@ class Correlation(Table):
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
+        if self.modes and self.variance:
+            raise BadKey("modes", "cannot be given together with variance.")
         if self.nu is not None and self.kernel != "matern":
             raise BadKey("nu", 'applies only to kernel = "matern".')
         if self.representation == "analytic" and self.kernel != "separable-exponential":

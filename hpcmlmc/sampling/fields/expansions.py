@@ -98,8 +98,9 @@ class Expansion:
 
     @cached_property
     def _first(self) -> int:
-        enough = int(np.searchsorted(np.cumsum(self.shares), self._correlation.variance)) + 1
-        return self._correlation.modes or enough
+        wanted = self._correlation.variance
+        least, most = np.searchsorted(np.cumsum(self.shares), [wanted or 0.95, wanted or 0.999]) + 1
+        return self._correlation.modes or int(np.clip(300, least, most))
 
     def dimension(self, level: int) -> int:
         return min(self._first + level * self._correlation.modes_per_level, len(self.shares))
