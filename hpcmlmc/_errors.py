@@ -9,6 +9,10 @@ class RunError(RuntimeError):
     """A run that could not go on. The message says why, and where its progress is saved."""
 
 
+class SampleError(RunError):
+    """A run that a failed sample has ended."""
+
+
 class SolveError(RuntimeError):
     """A model has no answer for one sample's inputs."""
 

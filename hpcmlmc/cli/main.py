@@ -94,7 +94,13 @@ def _parser() -> argparse.ArgumentParser:
     sub = command("run", "run a study, or resume it")
     sub.epilog = _EPILOG
     sub.add_argument("--out", type=Path, metavar="RUN.h5", help="the run file (default: the study's name with .h5)")
-    sub.add_argument("--sweep", metavar="KEY=V1,V2,...", help="run the study at each of these values of a key")
+    sub.add_argument(
+        "--sweep",
+        action="append",
+        default=[],
+        metavar="KEY=V1,V2,...",
+        help="run the study at each of these values of a key",
+    )
     sub.add_argument(
         "--walltime", metavar="TIME", help="stop and save within this time: 90s, 45m, 4h, or as Slurm's --time"
     )

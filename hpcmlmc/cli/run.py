@@ -4,6 +4,7 @@ import math
 from argparse import Namespace
 from pathlib import Path
 
+from hpcmlmc._errors import StudyError
 from hpcmlmc.cli.main import EXIT_STATUS
 from hpcmlmc.cli.output import prints_to_stderr, show
 from hpcmlmc.cli.session import describe_pool, elapsed, on_workers, read_study
@@ -23,7 +24,9 @@ def _control(args: Namespace, pool: Pool) -> int:
 
     walltime = parse_time(args.walltime) if args.walltime is not None else math.inf
     interval = parse_time(args.checkpoint_interval)
-    first = {key: values[0] for key, values in map(parse_sweep, filter(None, [args.sweep]))}
+    if len(args.sweep) > 1:
+        raise StudyError("--sweep can be given only once: a sweep is over one key.")
+    first = {key: values[0] for key, values in map(parse_sweep, args.sweep)}
     study = read_study(args, **first)
     out = args.out or Path(f"{args.study.stem}.h5")
     heading = (
@@ -32,7 +35,7 @@ def _control(args: Namespace, pool: Pool) -> int:
     with prints_to_stderr(), display(heading) as observer:
         sitting = Sitting(out, walltime, interval, elapsed(args), cpu_before=0.0, observer=observer)
         if args.sweep:
-            result = sweep(lambda setting: read_study(args, **setting), args.sweep, pool, sitting)
+            result = sweep(lambda setting: read_study(args, **setting), args.sweep[0], pool, sitting)
         else:
             result = conduct(study, pool, sitting)
     show(result.to_dict(), summary(result, out), args.json)

@@ -11,6 +11,7 @@ DEFENSIVE = 0.05
 _WIDE = 0.1  # the share that looks in all directions, for failures that the fit has missed
 _PARTS = (1, 2, 3, 4, 6, 8, 12)
 _EM_STEPS = 12
+_MANY_INPUTS = 200  # above which more than two parts cannot be told from noise, and are slow to try
 _FEWEST = 8  # effective samples that a part needs
 
 
@@ -95,7 +96,7 @@ def fit(x: Array, weights: Array) -> Mixture:
         )
 
     best, least = 1, np.inf
-    for count in _PARTS:
+    for count in _PARTS[: 2 if x.shape[1] > _MANY_INPUTS else None]:
         if count > max(1, effective_size(tempered) / (2 * _FEWEST)) or count > 4 * best:
             break
         if (moment := second_moment(count)) < 0.9 * least:

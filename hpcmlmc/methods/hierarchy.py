@@ -164,11 +164,18 @@ class Means(Hierarchy):
             self.solve_cost(data, chain[-1]),
         )
 
+    def _unmoved(self, data: Data, chain: Chain) -> dict[int, str]:
+        """A first correction that is exactly zero so far may be large in a few samples."""
+        if len(chain) < 2 or level_pair(data[1], 0.0).correction.mean_square:
+            return {}
+        enough = data[1].summary.samples >= min(1000, data[0].summary.samples)
+        return {} if enough else {1: "Levels 0 and 1 have agreed exactly, in too few samples to trust that."}
+
     def distrust(self, data: Data, chain: Chain) -> dict[int, str]:
         first = data[chain[0]].summary[0]
         if not first.variance and self.model.dimension(chain[0]):
             return {chain[0]: "The output was the same in every sample, so a rare change in it may have been missed."}
-        found = {}
+        found = self._unmoved(data, chain)
         for level in chain:
             own = level_pair(data[level], 0.0).correction
             rounding = own.variance < 1e-26 * first.mean_square

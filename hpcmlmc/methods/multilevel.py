@@ -200,7 +200,7 @@ class Loop:
     def _forecast(self, now: Telescope) -> list[Planned]:
         """Where the loop is heading, with the levels that it has yet to add extrapolated from the finest."""
         hierarchy, tolerance = self.hierarchy, self.options.tolerance(now.estimate)
-        finest, bias = now.finest, now.bias_from([abs(term.mean) for _, term in now.corrections])
+        finest, bias = now.finest, now.bias_from([term.seen for _, term in now.corrections])
         while finest < self.max_level and bias > math.sqrt(1 - self.options.theta) * tolerance:
             finest, bias = finest + 1, bias / now.ratio
         left = tolerance**2 - min(bias, _MOST_BIAS * tolerance) ** 2
@@ -226,7 +226,7 @@ class Loop:
 
     def _out_of_levels(self, now: Telescope) -> str:
         hint = "" if self.hierarchy.model.error_ratio else ", or declare model.error_ratio if it is known"
-        sizes = [abs(term.mean) for _, term in now.corrections]
+        sizes = [term.seen for _, term in now.corrections]
         if len(sizes) > 1 and sizes[-1] > 1.5 * sizes[-2] > 0:
             return f"The corrections grow, to {sizes[-1]:.3g} on the last level. Do the levels go from coarse to fine?"
         return (

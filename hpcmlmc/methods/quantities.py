@@ -6,7 +6,7 @@ from pydantic import Field, model_validator
 
 from hpcmlmc._schema import BadKey, Flag, Real, Table
 
-Share = Annotated[Real, Field(ge=1e-5, le=1 - 1e-5)]
+Share = Annotated[Real, Field(ge=1e-4, le=1 - 1e-4)]
 
 
 class Quantity(Table):

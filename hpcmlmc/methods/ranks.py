@@ -38,10 +38,10 @@ class Ranks(Means):
     def weightings(self, probability: float, count: int, alone: bool) -> tuple[Weighting, Weighting]:
         """For the statistic, and for its error."""
         # The few samples next to a quantile would give a noisy error, and a noisy correction. A wider window blurs the
-        # correction by less than its sampling error, since that falls only as the root of the samples.
+        # correction by less than its sampling error, unless that is Sobol's, which falls faster than the blur.
         tail = min(probability, 1 - probability)
         wide = order.around(probability, min(count, 2 * (count * tail) ** 0.6 / tail))
-        return order.around(probability, count) if alone else wide, wide
+        return order.around(probability, count) if alone or self.draws.sobol else wide, wide
 
     def fewest_samples(self, alone: bool) -> int:
         return math.ceil(_IN_THE_TAIL[not alone] / min(min(p, 1 - p) for p in self.probabilities))
@@ -91,7 +91,7 @@ class Ranks(Means):
             return dict.fromkeys(short, "Too few samples lie in the tail to say how well it is known.")
         if self.model.dimension(chain[0]) and not self.term(data, None, chain[0]).variance:
             return {chain[0]: "The samples near the quantile are all the same, so its error cannot be estimated."}
-        return {}
+        return self._unmoved(data, chain)
 
 
 class Quantiles(Ranks):
@@ -122,7 +122,8 @@ class Distributions(Ranks):
     def term(self, data: Data, coarse: int | None, fine: int) -> Term:
         """The median's mean, with the errors of the least certain quantile and the largest correction of any."""
         terms, worst = self.terms(data, fine), int(self._table(data, "safe").sum(axis=0).argmax())
-        return replace(terms[worst], mean=terms[0].mean, size=max(term.size for term in terms))
+        largest = max(term.size for term in terms)
+        return replace(terms[worst], mean=terms[0].mean, size=largest, largest=largest)
 
     def conclusions(self, data: Data, chain: Chain, estimate: float, std_error: float, bias: float) -> dict[str, Any]:
         rising = np.argsort(self.probabilities)

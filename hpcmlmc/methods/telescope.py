@@ -70,11 +70,11 @@ class Telescope:
     @property
     def least_bias(self) -> float:
         """The bias if each correction were two standard errors smaller."""
-        return self.bias_from([max(abs(term.mean) - 2 * math.sqrt(term.error), 0.0) for _, term in self.corrections])
+        return self.bias_from([max(term.seen - 2 * math.sqrt(term.error), 0.0) for _, term in self.corrections])
 
     def noisy_streams(self, allowed: float) -> set[int]:
         """The streams whose sampling error alone puts more than `allowed` into the bias."""
-        errors = np.diag([max(math.sqrt(term.error), term.size - abs(term.mean)) for _, term in self.corrections])
+        errors = np.diag([max(math.sqrt(term.error), term.size - term.seen) for _, term in self.corrections])
         return {
             stream
             for (stream, _), own in zip(self.corrections, errors, strict=True)

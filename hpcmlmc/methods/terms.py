@@ -19,6 +19,12 @@ class Term:
     safe: float  # the same with a margin for its own uncertainty, for allocation and stopping
     size: float  # |mean|, or more where too little was seen to say that it is small
     doubt: float  # the relative error of `variance`
+    largest: float | None = None  # of several means that it stands for, the size of the largest
+
+    @property
+    def seen(self) -> float:
+        """Its size as observed."""
+        return abs(self.mean) if self.largest is None else self.largest
 
     @property
     def unit_variance(self) -> float:

@@ -55,7 +55,7 @@ class InputModel:
 
     def notes(self, finest: int) -> tuple[dict[str, Any], list[str]]:
         """Details and warnings for a result that goes up to this level."""
-        fields = self.inputs.fields
+        fields = self.inputs.distinct_fields
         about = {
             name: {"representation": f.representation, "normals": f.dimension(finest), "variance_kept": f.kept(finest)}
             for name, f in fields.items()

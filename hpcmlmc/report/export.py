@@ -11,7 +11,7 @@ from hpcmlmc._toml import toml_value
 from hpcmlmc.runtime.record import Record
 from hpcmlmc.runtime.result import plain
 
-_SWEPT = ("estimate", "rmse", "std_error", "bias", "converged", "cpu_seconds")
+_POINT = ("given", "value")
 
 
 def _cell(value: Any) -> Any:
@@ -23,28 +23,34 @@ def _cell(value: Any) -> Any:
 def to_csv(rows: Iterable[Mapping[str, Any]]) -> bytes:
     text, table = io.StringIO(), plain(list(rows))
     writer = csv.writer(text)
-    writer.writerows([_cell(value) for value in row] for row in (table[0], *(row.values() for row in table)))
+    header = list(dict.fromkeys(key for row in table for key in row))
+    writer.writerows(map(_cell, row) for row in (header, *(map(row.get, header) for row in table)))
     return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig", errors="replace")
+
+
+def _flat(value: Any) -> Any:
+    return toml_value(value) if isinstance(value, list | dict) else value
+
+
+def _summary(result: dict[str, Any], leave_out: tuple[str, ...] = ()) -> dict[str, Any]:
+    row = {key: value for key, value in result.items() if not isinstance(value, list | dict) and key not in leave_out}
+    low, high = result["interval"]
+    return row | {"interval_low": low, "interval_high": high, "warnings": "\n".join(result["warnings"])}
 
 
 def files(record: Record, figure_format: str | None) -> dict[str, bytes]:
     """Their contents by name."""
     result, kept = record.result, record.exhibits.get("outputs", {})
     data = result.to_dict()
-    summary = {key: value for key, value in data.items() if not isinstance(value, list | dict)}
-    summary |= dict(zip(("interval_low", "interval_high"), result.interval, strict=True))
-    summary["warnings"] = "\n".join(result.warnings)
     cdf = data.get("cdf", {})
     values = kept.get("values", [])
     tables = {
-        "summary": [summary],
+        "summary": [_summary(data)],
         "levels": [asdict(row) for row in result.levels],
         "history": record.history,
         "cdf": [dict(zip(cdf, row, strict=True)) for row in zip(*cdf.values(), strict=True)],
         "sweep": [
-            {result.sweep: toml_value(run["value"]) if isinstance(run["value"], list | dict) else run["value"]}
-            | {key: run[key] for key in _SWEPT}
-            for run in data.get("runs", [])
+            {result.sweep: _flat(run["value"])} | _summary(run, leave_out=_POINT) for run in data.get("runs", [])
         ],
         "samples": [
             {"index": index, "level": kept["level"], "output": value, "weight": weight}

@@ -2,6 +2,7 @@
 
 import base64
 import html
+import shlex
 from collections.abc import Iterable, Iterator, Mapping
 from importlib import resources
 from typing import Any
@@ -71,7 +72,8 @@ def _article(name: str, record: Record) -> Markup:
         "With the same libraries and type of machine, any number of ranks gives the same digits."
     )
     if sweep := record.exhibits.get("sweep"):
-        how += f" Add --sweep {sweep['key']}={','.join(toml_value(point['given']) for point in sweep['points'])}"
+        values = ",".join(point["given"] for point in sweep["points"])
+        how += " Add --sweep " + shlex.quote(f"{sweep['key']}={values}")
     return tag(
         "article",
         tag("p", name, class_="name"),

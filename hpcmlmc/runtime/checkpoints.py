@@ -61,6 +61,16 @@ def differences(old: Any, new: Any, key: str = "") -> list[str]:
     return [f"{key} was {before} and is now {after}"]
 
 
+def require_same_study(path: Path, found: Record, fresh: Record) -> None:
+    if ("sweep" in found.identity) != ("sweep" in fresh.identity):
+        raise StudyError(f"{path} holds {'a' if 'sweep' in found.identity else 'no'} sweep. Choose another --out.")
+    if changed := differences(found.identity, fresh.identity):
+        raise StudyError(
+            f"{path} holds the samples of a different study: {'; '.join(changed[:5])}. "
+            "Undo that to resume, or choose another --out."
+        )
+
+
 @contextmanager
 def open_checkpoints(path: Path | None, fresh: Record) -> Iterator[Checkpoints]:
     """Take the run file for this job, with the samples that it holds if they belong to the same study."""
@@ -74,15 +84,7 @@ def open_checkpoints(path: Path | None, fresh: Record) -> Iterator[Checkpoints]:
         checkpoints = Checkpoints(fresh, file, lock)
         if not file.is_new():
             found, checkpoints.warnings = file.read()
-            if ("sweep" in found.identity) != ("sweep" in fresh.identity):
-                raise StudyError(
-                    f"{path} holds {'a' if 'sweep' in found.identity else 'no'} sweep. Choose another --out."
-                )
-            if changed := differences(found.identity, fresh.identity):
-                raise StudyError(
-                    f"{path} holds the samples of a different study: {'; '.join(changed[:5])}. "
-                    "Undo that to resume, or choose another --out."
-                )
+            require_same_study(path, found, fresh)
             fresh.ledgers, fresh.sittings, fresh.result = found.ledgers, found.sittings, found.result
             fresh.exhibits, checkpoints.earlier_study = found.exhibits, found.study
             checkpoints.warnings += file.keep_damaged()

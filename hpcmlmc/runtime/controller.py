@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
-from hpcmlmc._errors import RunError, StudyError
+from hpcmlmc._errors import RunError, SampleError, StudyError
 from hpcmlmc.runtime import blocks
 from hpcmlmc.runtime.accounts import Accounts
 from hpcmlmc.runtime.checkpoints import Checkpoints, SaveFailed
@@ -230,4 +230,4 @@ class Controller:
             saved = f"\nProgress is saved in {self.checkpoints.path}." if self.checkpoints.path else ""
         except RunError as unsaved:
             saved = f"\n{unsaved}"
-        return RunError(f"{before}{message}{saved}{after}")
+        return (SampleError if isinstance(error, StreamFailed) else RunError)(f"{before}{message}{saved}{after}")

@@ -4,6 +4,7 @@ import os
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from hpcmlmc.runtime.lock import Lock
 from hpcmlmc.runtime.record import Record
@@ -27,15 +28,17 @@ def read_record(path: str | os.PathLike[str]) -> Record:
     return record
 
 
-def _points(record: Record, path: Path) -> list[Record | None]:
-    """The runs of the sweep in `path`. One that has not begun is None."""
-    files = [path.parent / point["file"] for point in record.exhibits["sweep"]["points"]]
-    return [read_record(file) if file.exists() else None for file in files]
+def _point(path: Path, study: dict[str, Any]) -> Result:
+    """One run of a sweep. It is unfinished if it has not begun, or last ran with another tolerance or method."""
+    if not path.exists():
+        return Result(state="stopped")
+    run = read_record(path)
+    return run.result if run.study == study else replace(run.result, state="stopped")
 
 
 def _whole_sweep(record: Record, path: Path) -> Result:
-    key, points = record.exhibits["sweep"]["key"], record.exhibits["sweep"]["points"]
-    results = [run.result if run else Result(state="stopped") for run in _points(record, path)]
+    key, points, studies = (record.exhibits["sweep"][name] for name in ("key", "points", "studies"))
+    results = [_point(path.parent / point["file"], study) for point, study in zip(points, studies, strict=True)]
     both = list(zip(points, results, strict=True))
     return Result(
         state=min((result.state for result in results), key=_WORST_FIRST.index),

@@ -5,6 +5,7 @@ import queue
 import time
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
+from contextlib import suppress
 from typing import Any
 
 from hpcmlmc.runtime.process import local_cores
@@ -47,6 +48,14 @@ class Pool:
             return None
         replies = future.result()
         return self.pending.pop(future), replies
+
+    def drain(self, seconds: float) -> bool:
+        """Discard the tasks in flight as they end. False if some have not by then."""
+        deadline = self.now() + seconds
+        with suppress(Exception):  # the executor is broken
+            while self.pending and self.now() < deadline:
+                self.collect(0.1)
+        return not self.pending
 
 
 def _size(executor: Any) -> int:

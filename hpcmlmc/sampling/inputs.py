@@ -46,6 +46,9 @@ class Inputs:
                     self.labels.append(f"{name}[{i}]" if isinstance(entry, Sequence) else name)
             self._columns[name] = list(range(first, len(self.labels)))
         self.fields = {name: field for (name, _), field in self._fields.items()}
+        self.distinct_fields = {  # one for a list whose entries are all alike
+            name if field is self.fields[name] else f"{name}[{i}]": field for (name, i), field in self._fields.items()
+        }
         for name in set(copula.inputs if copula else ()) - set(self.labels):
             raise BadKey(
                 "copula.inputs", f"has {name!r:.80}, which is no random scalar. {suggestion(name, self.labels)}"

@@ -1,5 +1,6 @@
 """One study at several values of a key, one after another on the same workers."""
 
+import hashlib
 import re
 import time
 from collections.abc import Callable
@@ -7,16 +8,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from hpcmlmc._errors import StudyError
+from hpcmlmc._errors import SampleError, StudyError
 from hpcmlmc._toml import toml_value
-from hpcmlmc.runtime.checkpoints import open_checkpoints
-from hpcmlmc.runtime.loading import load
+from hpcmlmc.runtime.checkpoints import open_checkpoints, require_same_study
+from hpcmlmc.runtime.loading import load, read_record
 from hpcmlmc.runtime.pool import Pool
 from hpcmlmc.runtime.record import Record
 from hpcmlmc.runtime.result import Result
 from hpcmlmc.study.reading import parse_setting
-from hpcmlmc.study.running import Sitting, conduct, versions
+from hpcmlmc.study.running import Sitting, conduct, new_record, versions
 from hpcmlmc.study.study import Study
+
+_PATIENCE = 3.0  # seconds for the other tasks of a failed value to end
 
 
 def parse_sweep(text: str) -> tuple[str, list[Any]]:
@@ -39,7 +42,8 @@ def parse_sweep(text: str) -> tuple[str, list[Any]]:
 def _name(value: Any) -> str:
     """A file name that no other value has."""
     text = value if isinstance(value, str) else toml_value(value)
-    return "".join(c if c.isalnum() or c in "+-.,[]" else f"%{ord(c):02X}" for c in text)[-200:] + ".h5"
+    name = "".join(c if c.isascii() and (c.isalnum() or c in "+-.,[]") else f"%{ord(c):02X}" for c in text)
+    return f"{name if len(name) <= 80 else hashlib.sha256(text.encode()).hexdigest()[:16]}.h5"
 
 
 def _resolved(study: Study, key: str) -> Any:
@@ -55,24 +59,36 @@ def sweep(read: Callable[[dict[str, Any]], Study], text: str, pool: Pool, sittin
     assert sitting.out
     key, values = parse_sweep(text)
     studies = [read({key: value}) for value in values]  # all are validated before any is run
-    folder = sitting.out.with_suffix(".sweep")
+    folder = sitting.out.with_name(f"{sitting.out.name.removesuffix('.h5')}.sweep")
     points = [
-        {"given": value, "value": _resolved(study, key), "file": f"{folder.name}/{_name(value)}"}
+        {"given": toml_value(value), "value": _resolved(study, key), "file": f"{folder.name}/{_name(value)}"}
         for value, study in zip(values, studies, strict=True)
     ]
+    for point, study in zip(points, studies, strict=True):
+        if (path := sitting.out.parent / point["file"]).exists():
+            require_same_study(path, read_record(path), new_record(study))
     began = time.monotonic() - sitting.elapsed
     with open_checkpoints(sitting.out, Record(studies[0].to_dict(), {"sweep": key}, versions())) as index:
-        index.record.exhibits["sweep"] = {"key": key, "points": points}
+        index.record.exhibits["sweep"] = {
+            "key": key,
+            "points": points,
+            "studies": [study.to_dict() for study in studies],
+        }
         index.save(must=True)
         try:
             folder.mkdir(exist_ok=True)
         except OSError as error:
             raise StudyError(f"{folder} cannot be written: {error.strerror}.") from None
         for number, (point, study) in enumerate(zip(points, studies, strict=True)):
-            sitting.observer.note(f"{key} = {toml_value(point['given'])}, {number + 1} of {len(points)}")
+            sitting.observer.note(f"{key} = {point['given']}, {number + 1} of {len(points)}")
             own = replace(sitting, out=Path(sitting.out.parent, point["file"]))
             if number:
                 own = replace(own, elapsed=0.0, before=time.monotonic() - began, cpu_before=time.process_time())
-            if conduct(study, pool, own).state == "stopped":
+            try:
+                goes_on = conduct(study, pool, own).state != "stopped"
+            except SampleError as error:  # which need not happen at the other values
+                sitting.observer.note(str(error))
+                goes_on = pool.drain(_PATIENCE)
+            if not goes_on:
                 break
     return load(sitting.out)

@@ -53,3 +53,16 @@ def test_every_value_is_validated_first_and_a_sweep_is_no_single_run(tmp_path):
     assert not (tmp_path / "study.h5").exists()
     assert "model.inputs.x.mean" in cli("run", study, *SWEEP, cwd=tmp_path).stdout
     assert "holds a sweep" in cli("run", study, cwd=tmp_path, status=2).stderr
+
+
+def test_a_sweep_never_mixes_studies_or_tolerances_and_outlives_a_failed_value(tmp_path):
+    study = write_study(tmp_path, "def f(level, x, y): return np.where(abs(x - 20) < 5, np.nan, x)")
+    first = cli_json("run", study, *SWEEP, cwd=tmp_path, status=1)
+    assert [point["state"] for point in first["runs"]] == ["converged", "failed", "converged"]
+    other = "--sweep", "model.inputs.x.mean=0,10", "--set", "model.inputs.y.std=2"
+    assert "model.inputs.y.std was 1.0" in cli("run", study, *other, cwd=tmp_path, status=2).stderr
+    assert cli_json("status", "study.h5", cwd=tmp_path) == first
+    tighter = cli_json(
+        "run", study, *SWEEP, "--set", "method.abs_tol=0.001", "--walltime", "0.01s", cwd=tmp_path, status=75
+    )
+    assert not any(point["converged"] for point in tighter["runs"])

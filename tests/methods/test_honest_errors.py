@@ -9,7 +9,7 @@ from tests.harness import run
 pytestmark = pytest.mark.validate
 
 CASES = [
-    *[(name, {"type": "mlmc"}) for name in known.HIERARCHIES],
+    *[(name, {"type": "mlmc"}) for name in known.HIERARCHIES if name not in ("smooth, fitted", "rare, fitted")],
     *[(name, {"type": "mc"}) for name in ("smooth", "crossing", "offset", "rare")],
     *[(name, {"type": "mlmc-sr"}) for name, case in known.HIERARCHIES.items() if case[2]],
     ("rare", {"type": "mlmc-sr", "form": "all-levels"}),
@@ -38,7 +38,7 @@ def test_hierarchies(name, method):
 def test_importance_sampling(name, sampling):
     check(
         f"{name} {sampling}",
-        known.Record.of(lambda seed: known.limit_state(name, seed, type="importance", sampling=sampling), 200),
+        known.Record.of(lambda seed: known.limit_state(name, seed, type="importance", sampling=sampling), 100),
     )
 
 

@@ -108,3 +108,26 @@ def test_the_panels_quantiles(probability, reference, tolerance):
     result = run(Study.from_file(CONFIGS / "panel-mean.toml", keys))
     print(f"{probability}: {result.estimate:.0f} ± {result.rmse:.0f}, lower bound {result.lower_bound:.0f}")
     assert abs(result.estimate - reference) < 3 * result.rmse
+
+
+def test_a_cdf_refines_for_an_error_in_its_spread_alone():
+    keys = {"max_level": 10, "error_ratio": 2.0, **known.QUICK}
+    result = run(study_of(lambda level, x, y: 10 + x * (1 + 0.5**level), {"type": "cdf"}, **keys))
+    assert result.converged
+    assert result.cdf["value"][0] == pytest.approx(10 + stats.norm.ppf(0.05), abs=3 * result.rmse)
+
+
+def test_a_wide_window_does_not_bias_a_quantile_from_sobol_points():
+    method, quantity = {"type": "mlmc", "abs_tol": 5e-4, "sampling": "sobol"}, {"type": "quantile", "probability": 0.1}
+    keys = {"max_level": 5, "error_ratio": 64.0, **known.QUICK}
+    result = run(study_of(lambda level, x, y: x * (1 if level else 1.5), quantity, method, **keys))
+    assert abs(result.estimate - stats.norm.ppf(0.1)) < 3 * result.rmse
+
+
+def test_a_correction_that_is_zero_but_for_rare_samples_is_found():
+    result = run(
+        study_of(
+            lambda level, x, y: x - 6 * (level > 0) * (y > 2.33), None, {"type": "mlmc", "abs_tol": 0.015}, max_level=4
+        )
+    )
+    assert abs(result.estimate + 6 * stats.norm.sf(2.33)) < 3 * result.rmse

@@ -176,3 +176,36 @@ def test_a_bad_field_names_its_key(correlation, model, message):
     keys = {"domain": {"size": [1.0], "cells": [4]}} | model
     with pytest.raises(ValueError, match=message):
         Study(**with_field({"kernel": "matern", "length": 1.0} | correlation, **keys))
+
+
+@pytest.mark.parametrize(
+    ("keys", "domain", "chosen"),
+    [
+        ({"kernel": "exponential", "length": 500}, Domain((1000.0,), (16,)), "circulant"),
+        ({"kernel": "gaussian", "length": 0.5}, Domain((1000.0,), (4000,)), "circulant"),
+        ({"kernel": "gaussian", "length": 100}, Domain((1000.0,), (16,)), "numerical"),
+        ({"kernel": "matern", "length": 1}, Domain((1.0,) * 3, (8,) * 3), "numerical"),
+        ({"kernel": "exponential", "length": 100}, BOX, "numerical"),
+        ({"kernel": "matern", "length": 1}, SCATTERED, "eole"),
+    ],
+)
+def test_the_default_representation_keeps_the_field_at_a_modest_size(keys, domain, chosen):
+    field = GaussianField(Correlation(**keys), domain)
+    assert field.representation == chosen
+    assert field.kept(0) > 0.99
+    assert field.dimension(0) < 10_000
+
+
+def test_nodes_too_far_apart_show_in_the_share_kept_and_modes_grow_as_asked():
+    line = Domain((1.0,), (16,))
+    assert GaussianField(Correlation(kernel="gaussian", length=0.1, nodes=[4]), line).kept(0) < 0.6
+    assert (
+        GaussianField(Correlation(kernel="exponential", length=0.5, modes=20, modes_per_level=50), line).dimension(6)
+        == 320
+    )
+
+
+def test_an_embedding_that_suits_one_coarse_cell_is_still_exact_on_fine_levels():
+    field = GaussianField(Correlation(kernel="gaussian", length=1, representation="circulant"), Domain((1.0,), (1,)))
+    x = (np.arange(32) + 0.5) / 32
+    assert np.abs(covariance(field, 5) - np.exp(-((x[:, None] - x) ** 2))).max() < 1e-4

@@ -8,6 +8,7 @@ import os
 import shutil
 import signal
 import sys
+import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -42,7 +43,9 @@ def _watch(token: str) -> None:
     group, _, folder = last.partition(b" ")
     if group:
         end_group(int(group))
-    end_marked(token)
+    for pause in (0.0, 0.3, 1.0):  # a solver that was just being started bears no mark yet
+        time.sleep(pause)
+        end_marked(token)
     if folder:
         shutil.rmtree(os.fsdecode(bytes.fromhex(folder.decode())), ignore_errors=True)
 

@@ -12,7 +12,7 @@ from hpcmlmc._types import Array, IntArray
 from hpcmlmc.sampling.fields.correlation import MAX_MODES, Correlation
 from hpcmlmc.sampling.fields.domain import Domain, tensor
 
-MAX_NODES = 4000
+MAX_NODES, MAX_LINE_NODES = 4000, 1000
 _MOST_COEFFICIENTS = 2**20  # that are laid out at once
 _NEGLIGIBLE = 1e-10  # of the largest eigenvalue; below that, eigenvectors are rounding
 
@@ -71,12 +71,13 @@ def by_nodes(correlation: Correlation, lengths: Array, nodes: Array, weights: Ar
 
 def node_counts(correlation: Correlation, domain: Domain) -> list[int]:
     lengths = correlation.lengths(len(domain.size))
+    varying = int((lengths < math.inf).sum())
+    # There are no more modes than nodes, and the last of them are poor.
+    modes = min(3 * ((correlation.modes or 0) + 6 * correlation.modes_per_level), 2000)
+    least = max((0, 100, 12, 7)[varying], modes ** (1 / max(varying, 1)) - 2)
+    counts = np.maximum(np.minimum(4 * np.array(domain.size) / lengths, 1e6) + (0, 12, 12, 6)[varying], least)
     # Unequal counts keep the modes of a square apart, which rounding could otherwise mix.
-    chosen = [
-        1 if length == math.inf else int(min(4 * size / length, 1e6)) + 12 + d
-        for d, (size, length) in enumerate(zip(domain.size, lengths, strict=True))
-    ]
-    return correlation.nodes or chosen
+    return correlation.nodes or np.where(lengths < math.inf, counts.astype(int) + np.arange(len(counts)), 1).tolist()
 
 
 def _nodes(size: float, count: int, quadrature: bool) -> tuple[Array, Array]:
@@ -129,15 +130,18 @@ class Separable(Expansion):
     def __init__(self, correlation: Correlation, domain: Domain, kind: str) -> None:
         super().__init__(correlation, domain)
         self._factors: list[Modes] = []
+        self._resolved = 1.0  # the share of the variance that the nodes can see
         for size, length, count in zip(domain.size, self._lengths, node_counts(correlation, domain), strict=True):
             if length == math.inf:
                 self._factors.append(CONSTANT)
             elif kind == "analytic":
                 self._factors.append(analytic(size, length, 2000))
             else:
-                count = count if correlation.nodes else min(4 * count, 1000)
+                count = count if correlation.nodes else min(4 * count, MAX_LINE_NODES)
                 nodes, weights = _nodes(size, count, quadrature=True)
                 self._factors.append(by_nodes(correlation, np.array([length]), nodes[:, None], weights))
+                between = self._factors[-1].at(np.linspace(0, size, 251)[:, None], count)
+                self._resolved *= min(float((between**2).sum(axis=1).mean()), 1.0)
         self.shares, self._which = np.ones(1), np.zeros((1, 0), dtype=int)
         for factor in self._factors:
             # The pair (i, j) has at least (i + 1)(j + 1) products that are as large, so only few pairs can be wanted.
@@ -147,6 +151,9 @@ class Separable(Expansion):
             i, j = i[best], j[best]
             self.shares, self._which = self.shares[i] * factor.shares[j], np.column_stack([self._which[i], j])
         self._tables: dict[int, tuple[IntArray, list[Array]]] = {}
+
+    def kept(self, level: int) -> float:
+        return super().kept(level) * self._resolved
 
     def _table(self, level: int) -> tuple[IntArray, list[Array]]:
         if level not in self._tables:

@@ -8,24 +8,44 @@ from hpcmlmc._types import Array
 from hpcmlmc.sampling.fields.circulant import Circulant
 from hpcmlmc.sampling.fields.correlation import Correlation
 from hpcmlmc.sampling.fields.domain import Domain
-from hpcmlmc.sampling.fields.expansions import General, Separable, node_counts
+from hpcmlmc.sampling.fields.expansions import MAX_LINE_NODES, MAX_NODES, General, Separable, node_counts
 
 _FEW_NODES = 1200
+
+
+def _embeds_cheaply(correlation: Correlation, domain: Domain) -> bool:
+    try:
+        return bool(Circulant(correlation, domain).padding.prod() <= 64)
+    except ValueError:
+        return False
 
 
 def _representation(correlation: Correlation, domain: Domain) -> str:
     if correlation.representation != "auto":
         return correlation.representation
-    if correlation.is_separable:
-        return "analytic" if correlation.kernel == "separable-exponential" and not correlation.nodes else "numerical"
+    if correlation.kernel == "separable-exponential" and not correlation.nodes:
+        return "analytic"
     if domain.scattered is not None:
-        return "eole"
-    expansion = correlation.modes or correlation.modes_per_level or correlation.nodes
-    # A rough field needs a mode for every point, unless it hardly varies over the domain.
+        return "numerical" if correlation.is_separable else "eole"
+    counts = node_counts(correlation, domain)
+    if (
+        correlation.modes
+        or correlation.modes_per_level
+        or correlation.variance
+        or correlation.nodes
+        or max(counts) == 1
+    ):
+        return "numerical"
+    if correlation.is_separable:
+        return "numerical" if max(counts) <= MAX_LINE_NODES else "circulant"
+    # A rough field needs a mode for every point, which only the embedding gives it on every level.
     rough = correlation.kernel == "exponential" or (correlation.nu or 1.5) < 1
-    rough = rough and bool((correlation.lengths(len(domain.size)) < np.array(domain.size) / 2).any())
-    large = rough or math.prod(node_counts(correlation, domain)) > _FEW_NODES
-    return "circulant" if large and not expansion else "numerical"
+    wanted = rough or math.prod(counts) > _FEW_NODES
+    return (
+        "circulant"
+        if math.prod(counts) > MAX_NODES or (wanted and _embeds_cheaply(correlation, domain))
+        else "numerical"
+    )
 
 
 class GaussianField:
@@ -66,9 +86,9 @@ class GaussianField:
                     f"The coarsest mesh cannot resolve {name}: its cells are {cells[worst.argmax()]:.3g} long, and the "
                     f"correlation length is {lengths[worst.argmax()]:.3g}. Use a finer level 0."
                 )
-        if self.kept(finest) < 0.9 and self.dimension(finest + 1) == self.dimension(finest):
+        if self.kept(finest) < 0.99 and self.dimension(finest + 1) == self.dimension(finest):
             found.append(
-                f"The modes of {name} keep {self.kept(finest):.0%} of its variance, and finer levels add none. "
+                f"The modes of {name} keep {self.kept(finest):.1%} of its variance, and finer levels add none. "
                 "The bias does not cover what they leave out."
             )
         return found
