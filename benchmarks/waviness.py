@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.measuring import hpcmlmc
 from benchmarks.paper import markdown
 from hpcmlmc.methods.allocation import optimal_samples
-from hpcmlmc.report import figures
+from hpcmlmc.report.comparing import compare
 from hpcmlmc.runtime.loading import read_record
 from tests.harness import CONFIGS, ROOT
 
@@ -90,7 +90,7 @@ def main():
         for name, quantity in quantities.items():
             settings = [f"quantity={quantity}", f"method={method}"]
             hpcmlmc("run", STUDY, *sweep, "--out", Path(folder, f"{name}.h5"), settings=settings)
-        drawn = figures.compare({name: read_record(Path(folder, f"{name}.h5")) for name in quantities})
+        drawn = compare({name: read_record(Path(folder, f"{name}.h5")) for name in quantities})
     (ROOT / "docs" / "waviness.png").write_bytes(drawn.image("png"))
     page = PAGE.format(
         samples=SAMPLES,

@@ -4,8 +4,8 @@ from argparse import Namespace
 
 from hpcmlmc._toml import to_toml
 from hpcmlmc.cli.output import prints_to_stderr, show
-from hpcmlmc.cli.session import read_study
 from hpcmlmc.cli.solve import describe
+from hpcmlmc.cli.starting import read_study
 from hpcmlmc.cli.summary import listing
 from hpcmlmc.runtime.installation import installation
 from hpcmlmc.study.solving import solve

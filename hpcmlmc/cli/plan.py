@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from hpcmlmc import _format as fmt
 from hpcmlmc.cli.main import EXIT_STATUS
 from hpcmlmc.cli.output import prints_to_stderr, show
-from hpcmlmc.cli.session import describe_pool, elapsed, on_workers, read_study
+from hpcmlmc.cli.starting import describe_pool, elapsed, on_workers, read_study
 from hpcmlmc.runtime.memory import format_memory
 from hpcmlmc.runtime.pool import Pool
 from hpcmlmc.runtime.result import Result

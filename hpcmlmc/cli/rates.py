@@ -9,7 +9,7 @@ from hpcmlmc import _format as fmt
 from hpcmlmc._errors import StudyError
 from hpcmlmc.cli.main import EXIT_STATUS
 from hpcmlmc.cli.output import prints_to_stderr, show
-from hpcmlmc.cli.session import describe_pool, elapsed, on_workers, read_study
+from hpcmlmc.cli.starting import describe_pool, elapsed, on_workers, read_study
 from hpcmlmc.runtime.pool import Pool
 from hpcmlmc.runtime.result import Result
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hpcmlmc.cli.output import prints_to_stderr, show
-from hpcmlmc.cli.session import read_study
+from hpcmlmc.cli.starting import read_study
 from hpcmlmc.study.solving import solve
 
 

@@ -9,6 +9,9 @@ from hpcmlmc._types import Array
 from hpcmlmc.methods.terms import Term
 from hpcmlmc.runtime.blocks import round_down, round_up
 
+MOST_BIAS = 0.9
+"""The share of the tolerance that the bias may take on the last level. With more, sampling could not make up for it."""
+
 _OVERSHOOT = 1.02  # so that a round seldom falls just short, which would cost another barrier
 _LONGEST_STRIDE = 1000
 

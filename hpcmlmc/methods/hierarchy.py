@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 from hpcmlmc.methods.draws import Draws
 from hpcmlmc.methods.options import Problem, Sampling
@@ -32,6 +32,13 @@ Data = Mapping[int, Stream]
 
 Chain = tuple[int, ...]
 """The levels of a telescoping sum: the quantity on the first, plus the difference to each next one."""
+
+
+Form = Literal["all-levels", "two-level", "one-term"]
+
+
+def chain_of(form: Form, finest: int) -> Chain:
+    return {"all-levels": tuple(range(finest + 1)), "two-level": (0, finest), "one-term": (finest,)}[form]
 
 
 class Hierarchy:

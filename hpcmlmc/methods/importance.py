@@ -9,8 +9,8 @@ from pydantic import Field
 from hpcmlmc._schema import BadKey
 from hpcmlmc.methods import cross_entropy, ladder
 from hpcmlmc.methods.draws import Draws
-from hpcmlmc.methods.hierarchy import Chain, Data
-from hpcmlmc.methods.multilevel import Form, Loop
+from hpcmlmc.methods.hierarchy import Chain, Data, Form
+from hpcmlmc.methods.multilevel import Loop
 from hpcmlmc.methods.options import Problem, Samples, Sampling
 from hpcmlmc.methods.outputs import Outputs
 from hpcmlmc.methods.probabilities import Probabilities

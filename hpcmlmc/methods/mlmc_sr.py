@@ -3,8 +3,9 @@
 from dataclasses import replace
 from typing import Literal
 
+from hpcmlmc.methods.hierarchy import Form
 from hpcmlmc.methods.mlmc import hierarchy_of
-from hpcmlmc.methods.multilevel import Form, Loop
+from hpcmlmc.methods.multilevel import Loop
 from hpcmlmc.methods.options import Problem, Sampling
 from hpcmlmc.methods.probabilities import Probabilities
 from hpcmlmc.methods.quantities import Probability

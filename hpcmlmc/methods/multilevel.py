@@ -4,31 +4,21 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Literal
 
 import numpy as np
 
 from hpcmlmc._errors import RunError
-from hpcmlmc.methods.allocation import doublings, stride, top_up, within_budget
-from hpcmlmc.methods.hierarchy import Chain, Hierarchy, Stream
+from hpcmlmc.methods.allocation import MOST_BIAS, doublings, stride, within_budget
+from hpcmlmc.methods.forecast import forecast
+from hpcmlmc.methods.hierarchy import Chain, Form, Hierarchy, Stream, chain_of
 from hpcmlmc.methods.telescope import Telescope
 from hpcmlmc.runtime.blocks import is_quick, round_up
 from hpcmlmc.runtime.result import Result
-from hpcmlmc.runtime.sampler import Planned
 from hpcmlmc.runtime.summary import Summary
 from hpcmlmc.sampling.sobol import REPLICATES
 
-Form = Literal["all-levels", "two-level", "one-term"]
-
-
-def chain_of(form: Form, finest: int) -> Chain:
-    return {"all-levels": tuple(range(finest + 1)), "two-level": (0, finest), "one-term": (finest,)}[form]
-
-
 HOPELESS = 10**11
 """Samples beyond which a run with no budget does not set out."""
-
-_MOST_BIAS = 0.9  # of the tolerance; with more, sampling could not make up for it
 
 
 @dataclass
@@ -72,7 +62,8 @@ class Loop:
             if sampled and now.finest >= self.min_level and now.bias <= self._bias_share(now, tolerance):
                 return now.result("converged")
             self.hierarchy.runner.publish(
-                now.result(), partial(self._forecast, now) if now.finest >= self.min_level else None
+                now.result(),
+                partial(forecast, now, self.max_level, self.warmup) if now.finest >= self.min_level else None,
             )
 
             step = self._next(now, sampled, distrust)
@@ -120,7 +111,7 @@ class Loop:
     def _bias_share(self, now: Telescope, tolerance: float) -> float:
         """Eq. 6, unless there is no finer level: then the bias takes what it must, and sampling makes up for it."""
         share = math.sqrt(1 - self.options.theta)
-        return tolerance * (max(share, _MOST_BIAS) if now.finest == self.max_level else share)
+        return tolerance * (max(share, MOST_BIAS) if now.finest == self.max_level else share)
 
     def _sampling_share(self, now: Telescope, tolerance: float) -> float:
         if self.single and self.single[1] == 0:
@@ -196,33 +187,6 @@ class Loop:
         chain = chain_of(self.form, level)
         start = self.warmup if now.finest in chain else max(self.warmup, self._whole(counts[now.finest] / 4))
         return chain, {n: counts.get(n, start) for n in chain}
-
-    def _forecast(self, now: Telescope) -> list[Planned]:
-        """Where the loop is heading, with the levels that it has yet to add extrapolated from the finest."""
-        hierarchy, tolerance = self.hierarchy, self.options.tolerance(now.estimate)
-        finest, bias = now.finest, now.bias_from([term.seen for _, term in now.corrections])
-        while finest < self.max_level and bias > math.sqrt(1 - self.options.theta) * tolerance:
-            finest, bias = finest + 1, bias / now.ratio
-        left = tolerance**2 - min(bias, _MOST_BIAS * tolerance) ** 2
-        target = left if self.single and not bias else min(self.options.theta * tolerance**2, left)
-        chain = now.chain if self.single else chain_of(self.form, finest)
-        nearest = [min(level, now.finest) for level in chain]
-        variance = np.array([now.terms[now.chain.index(level)].unit_variance for level in nearest])
-        if self.form == "all-levels" and not self.single:
-            variance /= now.ratio ** (hierarchy.variance_order * (np.array(chain) - nearest))
-        solves = [hierarchy.solves(self.data, level, level == now.coarsest) for level in chain]
-        costs = np.array([hierarchy.cost(self.data, level, level == now.coarsest) for level in chain])
-        have = np.array([max(self._have(level), self.warmup) for level in chain])
-        counts = (doublings if self.sobol else top_up)(variance, costs, have, target) if target > 0 else have
-        while self.sobol and target > 0 and (grown := counts > have).any():  # a round's doublings are limited
-            variance, have = variance * 0.8 ** np.log2(counts / have) * grown + variance * ~grown, counts
-            counts = doublings(variance, costs, have, target)
-        return [
-            hierarchy.planned(
-                Planned(level, count, count - self._have(level), each, self.data[like].sampler), self.data
-            )
-            for level, count, each, like in zip(chain, counts, solves, nearest, strict=True)
-        ]
 
     def _out_of_levels(self, now: Telescope) -> str:
         hint = "" if self.hierarchy.model.error_ratio else ", or declare model.error_ratio if it is known"

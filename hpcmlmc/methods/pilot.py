@@ -23,7 +23,7 @@ def calibrate(pilot: Outputs, summary: Summary, declared: float | None, r: float
     outputs = summary.values[: pilot.level + 1]
     outputs = outputs[:, np.isfinite(outputs).all(axis=0)]
     steps = np.diff(outputs, axis=0)
-    if (steps[0] == 0).mean() > 0.25 if steps.size else True:  # as for a pass or a fail: eq. 21 would say nothing
+    if not steps.size or (steps[0] == 0).mean() > 0.25:  # as for a pass or a fail: eq. 21 would say nothing
         return Selection(rule.ratio, r, (np.inf,), extrapolated)
     limit = outputs[-1] + steps[-1] / (rule.ratio - 1)
     slack = []

@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcmlmc._types import Array
 from hpcmlmc.methods.allocation import top_up
-from hpcmlmc.methods.hierarchy import Chain, Data, Hierarchy, pairs
+from hpcmlmc.methods.hierarchy import Chain, Data, Form, Hierarchy, pairs
 from hpcmlmc.methods.terms import Term
 from hpcmlmc.runtime.result import Level, Result, State
 from hpcmlmc.stats.rates import SLOWEST, UNKNOWN, remaining_error
@@ -19,7 +19,7 @@ class Telescope:
     hierarchy: Hierarchy
     data: Data
     chain: Chain
-    form: str
+    form: Form
     known_bias: float | None = None  # of a single level, which has no corrections to tell it
 
     @property

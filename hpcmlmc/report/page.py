@@ -10,6 +10,8 @@ from typing import Any
 from hpcmlmc import _format as fmt
 from hpcmlmc._toml import to_toml, toml_value
 from hpcmlmc.report import facts, figures
+from hpcmlmc.report.canvas import Drawn
+from hpcmlmc.report.comparing import compare
 from hpcmlmc.runtime.record import Record
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -38,7 +40,7 @@ def _table(header: list[str], rows: list[list[str]], kind: str = "numbers") -> M
     return tag("div", tag("table", *lines, class_=kind), class_="scroll")
 
 
-def _figure(drawn: figures.Drawn | None) -> Markup | None:
+def _figure(drawn: Drawn | None) -> Markup | None:
     if drawn is None:
         return None
     source = "data:image/svg+xml;base64," + base64.b64encode(drawn.image("svg")).decode()
@@ -137,7 +139,7 @@ def _comparison(records: Mapping[str, Record]) -> Markup:
         "section",
         tag("h1", f"{len(records)} runs compared"),
         _table(["Run", "Quantity", "Estimate", "95% interval", "Converged", "Method", "CPU time"], rows, "columns"),
-        _figure(figures.compare(records)),
+        _figure(compare(records)),
         _section(
             "How their studies differ",
             _table(["Key", *records], differing, "columns") if differing else tag("p", "They do not."),

@@ -44,8 +44,12 @@ class Accounts:
             total[:, : part.shape[1]] += part
         return total
 
-    def declared_cost(self, partial: Mapping[Sampler, Summary] | None = None) -> float:
-        return sum(sampler.spent(self._model, summary) for sampler, summary in self._with(partial or {}).values())
+    @property
+    def samples(self) -> int:
+        return sum(summary.samples for _, summary in self._used.values())
+
+    def declared_cost(self, partial: Mapping[Sampler, Summary]) -> float:
+        return sum(sampler.spent(self._model, summary) for sampler, summary in self._with(partial).values())
 
     def check_skipped(self) -> None:
         share, streams = self._failures.max_share, [pair for pair in self._used.values() if not pair[0].steers]

@@ -122,7 +122,7 @@ class Controller:
     def publish(self, result: Result, forecast: object = None) -> None:
         self._published = result
         point = {"estimate": result.estimate, "std_error": result.std_error, "bias": result.bias}
-        self._record.history.append({**point, "levels": len(result.levels), "cost": self.accounts.declared_cost()})
+        self._record.history.append({**point, "levels": len(result.levels), "samples": self.accounts.samples})
 
     def present(self, state: State = "running") -> Result:
         """The answer so far: the last that was published, unless the samples since then give a better one."""

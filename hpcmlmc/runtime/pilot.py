@@ -18,7 +18,7 @@ from hpcmlmc.runtime.sampler import Assess, Planned, Rows, Sampler, Solve
 from hpcmlmc.runtime.summary import Summary
 
 _ROUGH = 0.15  # relative error of the estimate, above which a pilot may go on for longer
-_OVERTIME = 4
+_OVERTIME = 120.0  # seconds up to which it does
 _BARRIERS = 6  # that the rest of a run is taken to have
 
 
@@ -102,8 +102,9 @@ class Pilot:
         if self._forecast:
             work = self._controller.accounts.work()
             declared = sum(max(n - self._have[s.key], 0) * s.cost(self._model) for s, n in wanted.items())
+            limit = max(self._seconds, _OVERTIME * self._is_rough)
             ahead = declared * self._slowness(work, 0) / self._controller.pool.workers
-            if self._controller.usage.wall_seconds + ahead > self._seconds * (_OVERTIME if self._is_rough else 1):
+            if self._controller.usage.wall_seconds + ahead > limit:
                 raise _Enough
         summaries = self._controller.sample(wanted, assess)
         self._have |= Counter({sampler.key: summary.samples for sampler, summary in summaries.items()})

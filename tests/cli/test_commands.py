@@ -120,3 +120,19 @@ def test_the_shipped_panel_studies_land_on_their_references(name, truth, tmp_pat
     result = cli_json("run", CONFIGS / f"{name}.toml", cwd=tmp_path, ranks=3)
     assert (result["converged"], result["solver"]) == (True, "slepc")
     assert abs(result["estimate"] - truth) < 3 * result["rmse"]
+
+
+@pytest.mark.parametrize(
+    ("method", "quantity"),
+    [
+        ("{type='mc', level=2, abs_tol=2e-4}", "{type='mean'}"),
+        ("{type='importance', sampling='sobol', rel_tol=1e-3}", "{type='probability', below=0.2}"),
+    ],
+)
+def test_plan_serves_other_methods(method, quantity, tmp_path):
+    keys = "--set", f"method={method}", "--set", f"quantity={quantity}"
+    plan = cli_json(
+        "plan", write_study(tmp_path, SMOOTH, max_level=9), *keys, "--ranks", 4, "--pilot", "0.1s", cwd=tmp_path
+    )
+    assert max(row["samples"] for row in plan["levels"]) > 1e5
+    assert plan["wall_seconds"] > 0
