@@ -77,8 +77,7 @@ def test_the_shipped_study_reports_the_bias_that_it_has(tmp_path):
 
 
 def test_a_field_study_is_bit_identical_under_mpi(tmp_path):
-    method = {"type": "mlmc", "rel_tol": 0.3}
-    local = run(Study.from_file(STUDY, {"method": method}))
+    local = run(Study.from_file(STUDY, {"method.rel_tol": 0.3}))
     assert numbers(cli_json("run", STUDY, "--set", "method.rel_tol=0.3", cwd=tmp_path, ranks=4)) == numbers(local)
 
 

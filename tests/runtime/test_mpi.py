@@ -76,6 +76,7 @@ def test_a_model_that_prints_or_imports_petsc_disturbs_nothing(ranks, tmp_path):
     source = """
         print("loading")
         def f(level, x, y):
+            from mpi4py import MPI
             from petsc4py import PETSc
             os.write(1, b"solving\\n")
             return x
