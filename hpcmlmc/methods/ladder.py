@@ -10,7 +10,7 @@ from hpcmlmc._types import Array, BoolArray, IntArray
 from hpcmlmc.methods.draws import fingerprint
 from hpcmlmc.methods.outputs import Levels, richardson
 from hpcmlmc.methods.quantities import Probability
-from hpcmlmc.methods.screening import SCREEN_SECONDS, WIDTHS, is_audited
+from hpcmlmc.methods.screening import SCREEN_SECONDS, WIDTHS, audit_rate, is_audited
 from hpcmlmc.models.protocol import Model
 from hpcmlmc.runtime.sampler import Rows, Solve, Waiting
 from hpcmlmc.runtime.summary import SCREENED, Summary
@@ -86,8 +86,11 @@ class Ladder(Levels):
         last = next((n - 1 for n in levels if n > self.certain and model.cost(n) >= _OWN_TASK), self.level)
         return list(range(self.lowest, last + 1))
 
+    def solving_cost(self, model: Model) -> float:
+        return sum(model.cost(level) for level in range(self.lowest, self.certain + 1))
+
     def cost(self, model: Model) -> float:
-        return sum(SCREEN_SECONDS if self.screens else model.cost(n) for n in range(self.lowest, self.certain + 1))
+        return SCREEN_SECONDS * (self.certain - self.lowest + 1) if self.screens else self.solving_cost(model)
 
     def spent(self, model: Model, summary: Summary) -> float:
         return super().spent(model, summary) + SCREEN_SECONDS * float(summary.work[SCREENED].sum())
@@ -187,7 +190,7 @@ class Ladder(Levels):
             for width in others:
                 if len(left := np.flatnonzero(~climb.settled)):
                     _fill(climb, left, self._screen(solve, normals[left], width))
-            climb.settled[is_audited(indices)] = False
+            climb.settled[is_audited(indices, audit_rate(self.solving_cost(solve.model)))] = False
             tops = np.bincount(climb.top[climb.settled], minlength=self.level + 1)
             for level in range(self.lowest, self.level + 1):
                 solve.count_screened(level, int(tops[level:].sum()))

@@ -113,7 +113,8 @@ class Probabilities(Hierarchy):
         new = [level for level in range(stream.like.level + 1, stream.level + 1) if level not in self._screens]
         first = tuple(step for level in new for step in screening.preparation(self.problem.seed, level))
         have = max(stream.samples - stream.more, 32)
-        audited = screening.audits(stream.samples) - screening.audits(have)
+        rate = screening.audit_rate(sum(count * self.model.cost(level) for level, count in stream.solves.items()))
+        audited = screening.audits(stream.samples, rate) - screening.audits(have, rate)
         share = (audited + screening.OPEN_SHARE * stream.more) / max(stream.more, 1)
         return replace(stream, solves={level: share * count for level, count in stream.solves.items()}, first=first)
 

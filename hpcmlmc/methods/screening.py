@@ -25,17 +25,23 @@ WIDTHS = 1e-2, 1e-5, 1e-9
 """The relative widths that are asked for in turn, of the samples that are still open."""
 
 _FIRST_AUDITS, _AUDITS_AN_OCTAVE = 2, 16
+_AUDIT_SECONDS = 0.25
 _CLOSE = 1e-5  # the relative width of bounds that may stand in for a value which only steers a method
 
 
-def audits(samples: float) -> float:
+def audit_rate(seconds: float) -> int:
+    """Audits each time that a stream doubles, given the declared cost of one: a power of two, and fewer if costly."""
+    return 1 << int(math.log2(min(max(_AUDIT_SECONDS / seconds, 1), _AUDITS_AN_OCTAVE)))
+
+
+def audits(samples: float, rate: int) -> float:
     """About how many of a stream's first samples are audited."""
-    return min(samples, _AUDITS_AN_OCTAVE * (1 + math.log2(max(samples / _AUDITS_AN_OCTAVE, 1))))
+    return min(samples, rate * (1 + math.log2(max(samples / rate, 1))))
 
 
-def is_audited(indices: IntArray) -> BoolArray:
-    """A stream's first 32 samples, and then 16 evenly spaced ones each time that its length doubles."""
-    spacing = 1 << max((int(indices[0]) // _AUDITS_AN_OCTAVE).bit_length() - 1, 0)  # no block straddles an octave
+def is_audited(indices: IntArray, rate: int) -> BoolArray:
+    """A stream's first 2·rate samples, and then `rate` evenly spaced ones each time that its length doubles."""
+    spacing = 1 << max((int(indices[0]) // rate).bit_length() - 1, 0)  # no later block straddles an octave
     return np.asarray(indices & (spacing - 1) == 0)
 
 
