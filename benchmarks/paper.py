@@ -23,7 +23,7 @@ TECHNIQUES = {
 PAGE = """# Beside the paper
 
 Tables 2 and 3 and Figure 7 of Dodwell et al. (2021), on the panel of `configs/panel.toml`. `make paper` writes this
-page, in about six minutes on the machine of [performance.md](performance.md).
+page, on the machine of [performance.md](performance.md).
 
 The runs of the first three sections are screened, which gives the samples and the estimate of full solves. Their costs
 are what full solves would take: the solves that were made or screened, times the measured cost of a SLEPc solve
@@ -52,7 +52,8 @@ MLMC on the fine levels, and its whole cost stays near the inverse square of the
 ## What each technique adds
 
 P(load < 268 kN) to 1%. Each row adds to the one above, and is a whole command from a cold start. At this tolerance,
-building the bases is most of the last two rows' time, so their samples show the gain better.
+building the bases is most of the last three rows' time, so their samples show the gain better. Sobol points, whose
+counts move in powers of two, gain nothing yet.
 
 {techniques}
 

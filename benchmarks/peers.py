@@ -18,15 +18,15 @@ def decay(level, x):
     return u
 
 
-def _ours(seed, **options):
-    method = {"type": "mlmc", "abs_tol": TOLERANCE} | options
+def _ours(seed, tolerance=TOLERANCE, **options):
+    method = {"type": "mlmc", "abs_tol": tolerance} | options
     result = run(
-        study_of(decay, None, method, "x", seed, max_level=12, cost_ratio=2.0, error_ratio=2.0, seconds_per_solve=1e-8)
+        study_of(decay, None, method, "x", seed, max_level=14, cost_ratio=2.0, error_ratio=2.0, seconds_per_solve=1e-8)
     )
     return result.estimate, sum(row.solves * 4 * 2**row.level for row in result.levels)
 
 
-def _theirs(seed):
+def _theirs(seed, tolerance=TOLERANCE):
     import qmcpy as qp
 
     class Decay(qp.integrand.AbstractIntegrand):
@@ -52,8 +52,20 @@ def _theirs(seed):
             return Decay(sampler, int(level))
 
     integrand = Decay(qp.IIDStdUniform(1, seed=seed))
-    solution, data = qp.CubMLMC(integrand, rmse_tol=TOLERANCE, levels_max=12, alpha0=1).integrate()
+    solution, data = qp.CubMLMC(integrand, rmse_tol=tolerance, levels_max=14, alpha0=1).integrate()
     return float(solution), float(data.cost_level.sum())
+
+
+def long_run():
+    """At a tenth of the tolerance, where the model's work outweighs the overhead of its calls."""
+    seconds = []
+    for contender in (_theirs, _ours):
+        contender(0)
+        began = time.perf_counter()
+        contender(1, TOLERANCE / 10)
+        seconds.append(time.perf_counter() - began)
+    label = f"at a tenth of the tolerance, hpcmlmc ({seconds[1]:.1f} s) over QMCPy ({seconds[0]:.1f} s), wall time"
+    figure(label, seconds[1] / seconds[0], at_most=1)
 
 
 def qmcpy():
@@ -79,3 +91,4 @@ def qmcpy():
             f"{name} over QMCPy, model cost at the same real error", cost * square / (theirs[1] * theirs[0]), at_most=1
         )
         figure(f"{name} over QMCPy, wall time at the same tolerance", seconds / theirs[2], at_most=1)
+    long_run()
