@@ -135,6 +135,8 @@ def figure_7(runs, path):
         slope = np.polyfit(np.log(list(runs)), np.log(cost), 1)[0]
         totals.loglog(list(runs), cost, f"{marker}-", label=f"{label}, slope {slope:.1f}")
     totals.set(title="CPU seconds a run", xlabel="Relative tolerance")
+    totals.set_xticks(list(runs), [f"{tolerance:.1%}" for tolerance in runs])
+    totals.set_xticks([], minor=True)
     for axes in figure.axes:
         axes.legend()
         axes.grid(alpha=0.3)
