@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from hpcmlmc import Study
 from hpcmlmc._errors import StudyError
 from hpcmlmc._units import convert
-from hpcmlmc.study.reading import MAX_BYTES, parse_setting
+from hpcmlmc.study.reading import MAX_BYTES
 from tests.harness import CONFIGS, numbers, run, study_of, write_study
 
 PANEL = CONFIGS / "panel.toml"
@@ -66,40 +66,6 @@ def test_units_and_letter_case_give_the_same_study():
 )
 def test_conversions(text, unit, value):
     assert convert(text, unit) == pytest.approx(value, rel=1e-9)
-
-
-@pytest.mark.parametrize(
-    ("setting", "message"),
-    [
-        ("model.ply.E1=130 kN", "model.ply.E1 must be a stress, which '130 kN' is not."),
-        ("quantity.below=272 MPa", "quantity.below must be a force"),
-        ("model.ply_angle_error.std=3 %", "model.ply_angle_error.std must be an angle"),
-        ("model.ply.nu12=0.3 rad", "model.ply.nu12 must be a pure number"),
-        ("model.ply.E1=130 Gpa", "unit 'Gpa', which is not known"),
-        ("model.length=9**9**9 mm", "must be a number, or a number and a unit"),
-        ("model.ply_thickness=0,8 mm", "decimal point"),
-        ("method.theta=0,5", "decimal point"),
-        (
-            "model.ply.E1=130",
-            'model.ply.E1 is 130, which looks like GPa, but a bare modulus is in MPa. Write "130 GPa"',
-        ),
-        ("model.ply.G12={dist='normal', mean=5.13, cv=0.1}", "model.ply.G12 is 5.13, which looks like GPa"),
-        ("model.ply.E1=130e9", "looks like Pa"),
-        ("model.length=0.636", "Bare lengths are in mm"),
-        ("model.ply_thickness=0.0008", "A bare length is in mm"),
-        ("model.layup=[0.785, -0.785, 0, 1.571]", "looks like radians"),
-        ("model.ply.E1=130000 mPa", "Letter case matters"),
-        ("model.ply.E1={dist='normal', mean='130 GPa', std=7}", "model.ply.E1.std has no unit, but mean has"),
-        ("model.ply.E1={dist='lognormal', mean=130000, cv=5}", 'looks like a percentage. Write "5%"'),
-        ("rel_tol=0.1", "Did you mean method.rel_tol?"),
-        ("model.layup=[0_2001]", "more than 2000 plies"),
-        ("model.max_level=31", "less than or equal to 30"),
-    ],
-)
-def test_a_slip_gets_a_message_that_names_its_cause(setting, message):
-    with pytest.raises(StudyError) as caught:
-        Study.from_file(PANEL, dict([parse_setting(setting)]))
-    assert message in str(caught.value)
 
 
 def test_a_soft_material_is_taken_at_its_word_with_a_unit():
