@@ -48,3 +48,16 @@ class Screening(Protocol):
         They may be infinite. `width` is the relative width that would do. All samples are tried at 1e-2, which is the
         call to make fast, and those that are left at 1e-5 and then at 1e-9.
         """
+
+
+@runtime_checkable
+class System(Protocol):
+    """What a `Model` with named outputs adds if it fails as soon as any of its parts does, in any mode."""
+
+    @property
+    def main_output(self) -> str:
+        """The output that a study means if it names none: the least of the parts' outputs."""
+
+    @property
+    def parts(self) -> Mapping[str, Mapping[str, str]]:
+        """For the output of each part, the outputs of its modes by the mode's name. It is the least of them."""

@@ -8,6 +8,7 @@ from dataclasses import asdict
 from typing import Any
 
 from hpcmlmc._toml import toml_value
+from hpcmlmc.report.facts import listings
 from hpcmlmc.runtime.record import Record
 from hpcmlmc.runtime.result import plain
 
@@ -57,11 +58,20 @@ def files(record: Record, figure_format: str | None) -> dict[str, bytes]:
             for index, (value, weight) in enumerate(zip(values, kept.get("weights", [1.0] * len(values)), strict=True))
         ],
     }
+    tables |= {
+        name: [{key: _flat(value) for key, value in row.items()} for row in rows]
+        for name, rows in listings(result).items()
+        if name.isidentifier()  # since it names a file
+    }
     documents = {name: getattr(record, name) for name in ("study", "versions", "history", "sittings")}
     found = {"result.json": json.dumps(data | documents, indent=2).encode() + b"\n"}
     found |= {f"{name}.csv": to_csv(rows) for name, rows in tables.items() if rows}
     if figure_format:
         from hpcmlmc.report.figures import draw
 
-        found |= {f"{name}.{figure_format}": drawn.image(figure_format) for name, drawn in draw(record).items()}
+        found |= {
+            f"{name}.{figure_format}": drawn.image(figure_format)
+            for name, drawn in draw(record).items()
+            if name.replace("-", "_").isidentifier()
+        }
     return found

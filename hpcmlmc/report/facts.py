@@ -1,6 +1,7 @@
 """A result in words and tables, the same on a terminal and on a page."""
 
 import math
+from typing import Any
 
 from hpcmlmc import _format as fmt
 from hpcmlmc.runtime.result import Result, result_from
@@ -38,11 +39,24 @@ def errors(result: Result) -> list[tuple[str, str]]:
     ]
 
 
+def _label(key: str) -> str:
+    """A symbol such as E1 keeps its case."""
+    return key.replace("_", " ").capitalize() if key.islower() else key
+
+
+def _text(value: object) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, int):
+        return f"{value:,}"
+    return fmt.number(value) if isinstance(value, float) else "-" if value is None else str(value)
+
+
 def details(result: Result) -> list[tuple[str, str]]:
     """What the method has added, as far as it fits on a line."""
     lines = []
     for key, value in result.details.items():
-        label = key.replace("_", " ").capitalize()
+        label = _label(key)
         if key == "fields":
             about = "{representation}, {normals:,} normals, {variance_kept:.1%} of the variance"
             lines += [(f"Field {name}", about.format(**field)) for name, field in value.items()]
@@ -50,10 +64,8 @@ def details(result: Result) -> list[tuple[str, str]]:
             lines += [(name, fmt.number(number)) for name, number in value.items()]
         elif key in ("lower_bound", "upper_bound"):
             lines.append((label, f"{fmt.number(value, result.rmse)}, one-sided with 95% confidence"))
-        elif isinstance(value, str | bool) and key != "sweep":
-            lines.append((label, str(value)))
-        elif isinstance(value, int | float):
-            lines.append((label, f"{value:,}" if isinstance(value, int) else fmt.number(value)))
+        elif isinstance(value, str | int | float) and key != "sweep":
+            lines.append((label, _text(value)))
     return lines
 
 
@@ -70,8 +82,22 @@ def costs(result: Result) -> list[tuple[str, str]]:
     return lines
 
 
+def listings(result: Result) -> dict[str, list[dict[str, Any]]]:
+    """The details that are tables: lists of rows, each a dict."""
+    return {
+        key: value
+        for key, value in result.details.items()
+        if key != "runs" and isinstance(value, list) and value and isinstance(value[0], dict)
+    }
+
+
+def _listing(rows: list[dict[str, Any]]) -> tuple[list[str], list[list[str]]]:
+    columns = [key for key, value in rows[0].items() if not isinstance(value, list | dict)]
+    return [_label(key) for key in columns], [[_text(row.get(key)) for key in columns] for row in rows]
+
+
 def tables(result: Result) -> list[tuple[list[str], list[list[str]]]]:
-    """A sweep's runs, or a distribution's quantiles, where there are any."""
+    """A sweep's runs, or else a distribution's quantiles and the tables among the details."""
     if "sweep" in result.details:
         runs = [(str(run["given"]), result_from(run)) for run in result.runs]
         rows = [
@@ -79,11 +105,12 @@ def tables(result: Result) -> list[tuple[list[str], list[list[str]]]]:
             for given, run in runs
         ]
         return [([result.sweep, "Estimate", "95% interval", "State"], rows)]
+    found = [_listing(rows) for rows in listings(result).values()]
     if cdf := result.details.get("cdf"):
         columns = zip(*(cdf[name][::3] for name in ("probability", "value", "low", "high")), strict=True)
         rows = [[f"{100 * p:.4g}%", *(fmt.number(value, result.rmse) for value in values)] for p, *values in columns]
-        return [(["Probability", "Quantile", "Band from", "to"], rows)]
-    return []
+        found.insert(0, (["Probability", "Quantile", "Band from", "to"], rows))
+    return found
 
 
 def levels(result: Result) -> tuple[list[str], list[list[str]]]:

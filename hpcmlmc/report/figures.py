@@ -5,9 +5,9 @@ from typing import Any
 
 import matplotlib as mpl
 import numpy as np
-from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from hpcmlmc.report import pictures
 from hpcmlmc.report.canvas import BLUE, GREY, ORANGE, STYLE, Drawn, canvas, logarithmic, plain
 from hpcmlmc.report.comparing import sweeps
 from hpcmlmc.runtime.record import Record
@@ -167,25 +167,6 @@ def sweep(record: Record) -> Drawn | None:
     return sweeps([record]) if "sweep" in record.exhibits else None
 
 
-def model(record: Record) -> Drawn | None:
-    if not (picture := record.exhibits.get("model")):
-        return None
-    (length, width), pictures = picture["size"], np.array(picture["values"], dtype=float)
-    abreast = len(pictures) if length < 1.8 * width else 1
-    rows = len(pictures) // abreast
-    figure = Figure(
-        figsize=(8, rows * float(np.clip(6.0 / abreast * width / length + 0.8, 1.6, 4.0))), layout="constrained"
-    )
-    for axes, title, values in zip(np.ravel(figure.subplots(rows, abreast)), picture["titles"], pictures, strict=True):
-        reach = np.abs(values).max()
-        colours = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if values.min() <= 0 else {"cmap": "viridis"}
-        image = axes.imshow(values.T, origin="lower", extent=(0, length, 0, width), interpolation="bilinear", **colours)
-        figure.colorbar(image, aspect=15, shrink=0.9)
-        axes.set(title=title, xlabel="x (mm)", ylabel="y (mm)")
-        axes.grid(False)
-    return Drawn(figure, "From one solve on a coarse level.")
-
-
 def workers(record: Record) -> Drawn | None:
     figure, axes = canvas(height=1.9)
     start = 0.0
@@ -213,11 +194,10 @@ FIGURES: dict[str, Callable[[Record], Drawn | None]] = {
     "levels": levels,
     "history": history,
     "distribution": distribution,
-    "model": model,
     "workers": workers,
 }
 
 
 def draw(record: Record) -> dict[str, Drawn]:
     with mpl.rc_context(STYLE):
-        return {name: drawn for name, figure in FIGURES.items() if (drawn := figure(record))}
+        return {name: drawn for name, figure in FIGURES.items() if (drawn := figure(record))} | pictures.draw(record)

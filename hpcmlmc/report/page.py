@@ -9,7 +9,7 @@ from typing import Any
 
 from hpcmlmc import _format as fmt
 from hpcmlmc._toml import to_toml, toml_value
-from hpcmlmc.report import facts, figures
+from hpcmlmc.report import facts, figures, pictures
 from hpcmlmc.report.canvas import Drawn
 from hpcmlmc.report.comparing import compare
 from hpcmlmc.runtime.record import Record
@@ -68,6 +68,9 @@ def _sittings(record: Record) -> Markup:
 def _article(name: str, record: Record) -> Markup:
     result, drawn = record.result, figures.draw(record)
     errors = facts.errors(result)
+    of_method, of_model = (
+        [_figure(drawn[picture["name"]]) for picture in pictures.listed(record, owner)] for owner in ("method", "model")
+    )
     sources = [(f"SHA-256 of {source}", digest) for source, digest in record.identity.get("sources", {}).items()]
     how = (
         "Save this as study.toml, beside any files that it names, and give it to hpcmlmc run. "
@@ -92,13 +95,14 @@ def _article(name: str, record: Record) -> Markup:
         _section(
             "Result",
             *(_figure(drawn.get(name)) for name in ("sweep", "cdf")),
+            *of_method,
             *(_table(*table) for table in facts.tables(result)),
         ),
         _section("Error budget", _facts(errors[1:]) if errors else None, _figure(drawn.get("error-budget"))),
         _section("Levels", _table(*facts.levels(result)) if result.levels else None, _figure(drawn.get("levels"))),
         _section("Convergence history", _figure(drawn.get("history"))),
         _section("Distribution of the output", _figure(drawn.get("distribution"))),
-        _section("Model", _figure(drawn.get("model"))),
+        _section("Model", *of_model),
         _section("Worker use", _sittings(record) if record.sittings else None, _figure(drawn.get("workers"))),
         _section(
             "To repeat this run",

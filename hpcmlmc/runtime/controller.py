@@ -105,7 +105,7 @@ class Controller:
         if not (self.checkpoints.path and hasattr(self.setting.model, "pictures")) or "model" in self._record.exhibits:
             return {}
         ledger = self._record.ledgers.setdefault(Portrait.key, Ledger())
-        self.exhibit("model", lambda: Portrait.exhibit(self.setting.model, ledger.prefix(1)))
+        self.exhibit("model", lambda: Portrait.exhibit(ledger.prefix(1)))
         return {Portrait(): (ledger, 1)}
 
     def exhibit(self, name: str, make: Callable[[], dict[str, Any]]) -> None:

@@ -71,7 +71,7 @@ def new_record(study: Study) -> Record:
 def setting_of(study: Study) -> Setting:
     quantity = study._tables.quantity
     counted_as = -quantity.sign * math.inf if isinstance(quantity, Probability) else math.nan
-    return Setting(study._model, study._tables.failures, counted_as, quantity.output)
+    return Setting(study._model, study._tables.failures, counted_as, study._output)
 
 
 def _repeat_command(study: Study, out: Path | None, address: str, level: int) -> str:

@@ -114,7 +114,7 @@ def solve(
     began = time.perf_counter()
     try:
         returned = model.at_mean(level) if built_in and normals is None else model.evaluate(level, point)
-        value = float(checked(returned, level, np.zeros(1, dtype=int), study._tables.quantity.output)[0])
+        value = float(checked(returned, level, np.zeros(1, dtype=int), study._output)[0])
         if not math.isfinite(value):
             raise SampleFailed(0, level, f"the model returned {value}.")
     except (Exception, SystemExit) as error:

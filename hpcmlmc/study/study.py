@@ -116,6 +116,11 @@ class Study:
         return self._tables.problem.model
 
     @property
+    def _output(self) -> str | None:
+        """Which of the model's named outputs the quantity is about."""
+        return self._tables.quantity.output or getattr(self._model, "main_output", None)
+
+    @property
     def _solver(self) -> str:
         return str(getattr(self._model, "solver", "python"))
 

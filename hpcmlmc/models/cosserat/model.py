@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import roots_hermitenorm
 
 from hpcmlmc._errors import SolveError
+from hpcmlmc._pictures import Map, Picture
 from hpcmlmc._types import Array, BoolArray
 from hpcmlmc.fem import cosserat
 from hpcmlmc.fem.cosserat import U, V
@@ -63,7 +64,6 @@ class Square:
 
 class Cosserat(InputModel):
     error_ratio = None
-    picture_titles = "One sample's misalignment (degrees)", "Its failure index at its strength"
 
     def __init__(self, table: CosseratTable) -> None:
         self._table, self.max_level = table, table.max_level
@@ -106,11 +106,16 @@ class Cosserat(InputModel):
         samples = ({name: value[n] for name, value in values.items()} for n in range(len(values["R"])))
         return np.array([self._failure(level, sample)[0] for sample in samples])
 
-    def pictures(self) -> tuple[tuple[float, float], Array]:
+    def pictures(self) -> list[Picture]:
         level = max((level for level in range(self.max_level + 1) if self.dofs(level) < 15_000), default=0)
         values = self.inputs.draw(normals(0, "picture", 0, 1, self.dimension(level)), level)
         _, index = self._failure(level, {name: value[0] for name, value in values.items()})
-        return (self._table.size,) * 2, np.array([np.broadcast_to(values["misalignment"][0], index.shape), index])
+        size = (self._table.size,) * 2
+        maps = [
+            Map("One sample's misalignment (degrees)", size, np.broadcast_to(values["misalignment"][0], index.shape)),
+            Map("Its failure index at its strength", size, index),
+        ]
+        return [Picture("model", "From one solve on a coarse level.", maps)]
 
     def notes(self, finest: int) -> tuple[dict[str, Any], list[str]]:
         """With Budiansky's kinking stress (eq. 27) at the root mean square misalignment, for comparison only."""

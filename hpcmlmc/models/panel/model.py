@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from hpcmlmc._errors import SolveError
+from hpcmlmc._pictures import Map, Picture
 from hpcmlmc._types import Array
 from hpcmlmc.fem import plate
 from hpcmlmc.fem.enclosure import Enclosure
@@ -199,8 +200,6 @@ class Panel(InputModel):
         found[:, :, multiples == 0] = np.array([[-np.inf], [np.inf]])
         return found
 
-    picture_titles: tuple[str, ...] = ("Buckling mode, with every input at its mean",)
-
     @property
     def _picture_level(self) -> int:
         fine = (level for level in range(self.max_level + 1) if self.dofs(level) < 15_000)
@@ -212,10 +211,11 @@ class Panel(InputModel):
         w = w[1:, 1:] + w[1:, :-1] + w[:-1, 1:] + w[:-1, :-1]
         return np.asarray(w / w.flat[np.abs(w).argmax()])
 
-    def pictures(self) -> tuple[tuple[float, float], Array]:
+    def pictures(self) -> list[Picture]:
         mesh = self._mesh(self._picture_level)
         _, mode = mesh.solve(self._nominal.stiffness[0], self._nominal.load[0], self._guess(0))
-        return self._size, self._deflection(mesh, mode)[None]
+        shape = Map("Buckling mode, with every input at its mean", self._size, self._deflection(mesh, mode))
+        return [Picture("model", "From one solve on a coarse level.", [shape])]
 
     def at_mean(self, level: int) -> Array:
         factor, _ = self._mesh(level).solve(self._nominal.stiffness[0], self._nominal.load[0], self._guess(level))

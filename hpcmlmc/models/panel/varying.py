@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from hpcmlmc._pictures import Map, Picture
 from hpcmlmc._types import Array
 from hpcmlmc.fem.buckling import Shifted
 from hpcmlmc.models.panel.mesh import Mesh
@@ -23,7 +24,6 @@ class VaryingPanel(Panel):
         super().__init__(table)
         self._pencils: dict[int, tuple[Mesh, Shifted]] = {}
         self._shown = next(iter(self.inputs.fields))
-        self.picture_titles = f"One sample of {self._shown}, in the bottom ply", "Its buckling mode"
 
     @property
     def unscreenable(self) -> str:
@@ -79,10 +79,13 @@ class VaryingPanel(Panel):
         samples = ({name: value[n] for name, value in values.items()} for n in range(len(values["length"])))
         return self._output(np.array([self._solve(level, sample, group)[0] for sample in samples]), values)
 
-    def pictures(self) -> tuple[tuple[float, float], Array]:
+    def pictures(self) -> list[Picture]:
         level = self._picture_level
         values = self.inputs.draw(normals(0, "picture", 0, 1, self.dimension(level)), level)
         _, mesh, mode = self._solve(level, {name: value[0] for name, value in values.items()})
-        return self._size, np.array(
-            [values[self._shown].reshape(-1, *self._elements(level))[0], self._deflection(mesh, mode)]
-        )
+        field = values[self._shown].reshape(-1, *self._elements(level))[0]
+        maps = [
+            Map(f"One sample of {self._shown}, in the bottom ply", self._size, field),
+            Map("Its buckling mode", self._size, self._deflection(mesh, mode)),
+        ]
+        return [Picture("model", "From one solve on a coarse level.", maps)]
