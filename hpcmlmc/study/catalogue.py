@@ -16,6 +16,7 @@ from hpcmlmc.methods.quantities import (
     Variance,
 )
 from hpcmlmc.models.base import ModelTable
+from hpcmlmc.models.beam.table import BeamTable
 from hpcmlmc.models.command.table import CommandTable
 from hpcmlmc.models.cosserat.table import CosseratTable
 from hpcmlmc.models.own import OwnModel
@@ -23,7 +24,15 @@ from hpcmlmc.models.panel.table import PanelTable
 from hpcmlmc.models.python import PythonTable
 from hpcmlmc.models.umbridge import UmbridgeTable
 
-MODELS: tuple[type[ModelTable], ...] = (PanelTable, CosseratTable, PythonTable, CommandTable, UmbridgeTable, OwnModel)
+MODELS: tuple[type[ModelTable], ...] = (
+    PanelTable,
+    CosseratTable,
+    BeamTable,
+    PythonTable,
+    CommandTable,
+    UmbridgeTable,
+    OwnModel,
+)
 QUANTITIES: tuple[type[Quantity], ...] = (
     Mean,
     Probability,

@@ -1,0 +1,134 @@
+"""A beam as nodes and bonds, and its test in three-point bending."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hpcmlmc._types import Array, BoolArray, IntArray
+from hpcmlmc.models.beam.concrete import Material
+from hpcmlmc.models.beam.stepping import OFFSETS, REACH, Bonds, Rig, press
+
+_STABLE = 0.9  # of the longest step that is sure to be stable
+_SQUARES = (OFFSETS**2).sum(axis=1)
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """Nodes at the centres of square cells, with lengths in cells. Flat arrays are laid out as `stepping` says."""
+
+    columns: int
+    rows: int
+    notch: float  # its height, on the cell boundary at midspan, or else on the next one
+
+    @property
+    def stride(self) -> int:
+        return self.columns + REACH
+
+    @property
+    def size(self) -> int:
+        return (self.rows + 2 * REACH) * self.stride + REACH
+
+    @cached_property
+    def places(self) -> IntArray:
+        """Of the nodes (columns, rows)."""
+        return np.add.outer(np.arange(self.columns), self.stride * np.arange(self.rows)) + REACH * (self.stride + 1)
+
+    @property
+    def shifts(self) -> list[int]:
+        return [int(a + b * self.stride) for a, b in OFFSETS]
+
+    def flat(self, values: Array | float) -> Array:
+        found = np.zeros(self.size)
+        found[self.places] = values
+        return found
+
+    def ahead(self, nodal: Array) -> Array:
+        """The value at each bond's far end, (14, size)."""
+        return np.array([np.roll(nodal, -shift) for shift in self.shifts])
+
+    def around(self, held: Array) -> Array:
+        """Each node's two bonds along each offset, summed."""
+        return held + np.array([np.roll(row, shift) for row, shift in zip(held, self.shifts, strict=True)])
+
+    @cached_property
+    def present(self) -> BoolArray:
+        """The bonds (14, size) that join two nodes, and neither cross the notch nor touch its tip."""
+        inside, (a, b) = self.flat(1.0), OFFSETS.T[:, :, None]
+        column, row = np.indices(self.places.shape) + 0.5
+        gap = self.flat((self.columns + 1) // 2 - column)
+        cut = (gap * (gap - a) < 0) & (self.flat(row) + b * gap / np.where(a, a, 1) <= self.notch + 1e-9)
+        return np.asarray((inside * self.ahead(inside) > 0) & ~cut)
+
+    @cached_property
+    def surface_correction(self) -> Array:
+        """Stiffens the bonds of nodes that have fewer than the π³ neighbours of a whole horizon. Zero if absent."""
+        neighbours = self.around(1.0 * self.present).sum(axis=0)
+        return np.asarray(self.present * 2 * math.pi**3 / np.maximum(neighbours + self.ahead(neighbours), 1))
+
+    def patches(self, span: float, width: float) -> tuple[IntArray, Array]:
+        """The nodes under the punch and over the two supports, each with its cell's share of the patch."""
+        left = (self.columns + span * np.array([[0], [-1], [1]]) - width) / 2
+        cells = np.floor(left).astype(int) + np.arange(math.ceil(width) + 1)
+        shares = (np.minimum(cells + 1, left + width) - np.maximum(cells, left)).clip(0) / width
+        return self.places[cells.clip(0, self.columns - 1), [[-1], [0], [0]]], shares
+
+
+@dataclass(frozen=True)
+class Loading:
+    span: float
+    bearing: float  # the width of the punch and of each support
+    speed: float
+    ramp: float  # the seconds in which the punch reaches its speed
+    max_deflection: float
+    fall: float = 0.9  # the test ends when the load is down to this share of its peak
+
+
+@dataclass(frozen=True)
+class Outcome:
+    deflections: Array  # of the punch, after each step
+    loads: Array
+    has_peak: bool
+    inertia: float  # the kinetic energy over the work done, at the largest load
+
+
+class Specimen:
+    """One beam, which keeps its displacements and its damage. `strength` is a number or (columns, rows)."""
+
+    def __init__(self, lattice: Lattice, spacing: float, material: Material, strength: Array | float) -> None:
+        self.lattice, self.spacing = lattice, spacing
+        volume, nodal = material.thickness * spacing**2, lattice.flat(strength)
+        c, s0, sc = material.bond((nodal + lattice.ahead(nodal)) / 2, math.pi * spacing)
+        squares = _SQUARES[:, None]
+        stiffness = lattice.surface_correction * c * volume**2 / (spacing * squares**1.5)
+
+        # The stiffness matrix has no eigenvalue above twice the largest of any node's own block.
+        (a, b), both = OFFSETS.T[:, :, None], lattice.around(stiffness)
+        xx, xy, yy = ((weight * both).sum(axis=0) for weight in (a * a, a * b, b * b))
+        stiffest = float(((xx + yy) / 2 + np.hypot((xx - yy) / 2, xy)).max())
+        self.time_step = _STABLE * math.sqrt(2 * material.density * volume / stiffest)
+        self.newtons = material.density * volume / self.time_step**2
+        """The unit of the kernel's forces."""
+
+        stiffness /= self.newtons
+        onset = s0 * squares * spacing
+        law = np.stack([onset.T, (stiffness * onset).T, 1 / ((sc - s0) * squares * spacing).T], axis=-1)
+        limit = np.where(lattice.present, onset, np.inf)
+        self.bonds = Bonds(stiffness, limit, np.ascontiguousarray(law), material.decay, material.tail, lattice.stride)
+        self.displacements = np.zeros((2, lattice.size))
+
+    def bend(self, loading: Loading) -> Outcome:
+        patches = self.lattice.patches(loading.span / self.spacing, loading.bearing / self.spacing)
+        rig = Rig(*patches, loading.speed * self.time_step, loading.ramp / self.time_step, loading.fall)
+        loads = np.empty(math.ceil(loading.max_deflection / rig.pace + rig.ramp / 2))
+        steps, has_peak, inertia = press(self.displacements, self.bonds, rig, loads)
+        deflections = rig.pace * np.minimum(np.arange(1, steps + 1) / rig.ramp, 1).cumsum()
+        return Outcome(deflections, self.newtons * loads[:steps], has_peak, inertia)
+
+    def damage(self) -> Array:
+        """The share of their strength that each node's bonds have lost, (columns, rows)."""
+        lattice, bonds = self.lattice, self.bonds
+        left = bonds.stiffness * np.where(np.isfinite(bonds.limit), bonds.limit, 0.0)
+        whole, left = (lattice.around(force).sum(axis=0)[lattice.places] for force in (bonds.law[:, :, 1].T, left))
+        return np.asarray((1 - left / whole).clip(0, 1))

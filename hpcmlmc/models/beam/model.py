@@ -1,0 +1,150 @@
+"""The case studies of Hobbs, Rappel and Dodwell: the peak load of a concrete beam whose strength varies within it."""
+
+import math
+from dataclasses import replace
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from hpcmlmc._errors import SolveError
+from hpcmlmc._pictures import Chart, Map, Picture, Series
+from hpcmlmc._types import Array
+from hpcmlmc.models.base import InputModel
+from hpcmlmc.models.beam.concrete import WEAKEST, Material
+from hpcmlmc.models.beam.lattice import Lattice, Loading, Outcome, Specimen
+from hpcmlmc.models.beam.table import BeamTable
+from hpcmlmc.sampling.distributions import Distribution
+from hpcmlmc.sampling.fields.domain import Domain
+from hpcmlmc.sampling.inputs import Inputs, Values
+from hpcmlmc.sampling.numbers import is_field
+from hpcmlmc.sampling.streams import normals
+
+MOST_INERTIA = 0.01
+"""The kinetic energy at the peak load, as a share of the work done, up to which a test is quasi-static."""
+
+_lattice = lru_cache(maxsize=8)(Lattice)
+
+
+def _sample(values: Values, n: int) -> Values:
+    return {name: value[n] for name, value in values.items()}
+
+
+class Beam(InputModel):
+    error_ratio = None
+    solver = "explicit"
+
+    def __init__(self, table: BeamTable) -> None:
+        self._table, self.max_level = table, table.max_level
+        self._means, self._cells = table.sizes(), table.cells()
+        depth, (columns, rows) = self._means["depth"], self._cells
+        self._size = columns * depth / rows, depth
+        self.inputs = Inputs(table.numbers(), Domain(self._size, self._cells), table.copula)
+        self._fixed: dict[int, float] = {}
+        self.diverges = not self._means["notch"] and not is_field(table.strength)
+        self.nominal = depth, 1.5 * self._means["span"] / (self._means["thickness"] * depth**2)
+        """The beam's size, and its bending stress for a unit load."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Beam, (self._table,)
+
+    def dofs(self, level: int) -> int:
+        return 2 * math.prod(self._cells) << 2 * level
+
+    def cost(self, level: int) -> float:
+        means, table = self._means, self._table
+        deflection = 0.046 * (means["span"] ** 2 / 625 / means["depth"]) ** 0.8
+        time_step = 3.3e-7 * means["depth"] / (self._cells[1] << level) * math.sqrt(means["density"] / 2.346e-9)
+        return 1e-3 + 5.5e-9 * self.dofs(level) * deflection / (table.speed * time_step)
+
+    def memory(self, level: int, ranks: int = 1) -> float:
+        return 2e8 + 1100.0 * self.dofs(level)
+
+    def specimen(self, level: int, sample: Values) -> tuple[Specimen, Loading]:
+        """A depth that is drawn stretches the mean beam's grid, and its field with it."""
+        table, (columns, rows) = self._table, self._cells
+        strength = sample["strength"]
+        sizes = table.sizes(
+            {name: self._means[name] if np.ndim(value) else float(value) for name, value in sample.items()}
+        )
+        if problem := table.impossible(sizes, columns, rows):
+            raise SolveError(f"an impossible beam was drawn: {' '.join(problem)}")
+        depth, span = sizes["depth"], sizes["span"]
+        spacing = depth / (rows << level)
+        lattice = _lattice(columns << level, rows << level, sizes["notch"] / spacing)
+        material = Material(
+            table.plane, *(sizes[name] for name in ("thickness", "density", "softening_decay", "softening_tail"))
+        )
+        # The paper's beam gets 1 ms and 0.2 mm. They grow as a beam's period and its deflection at one stress do.
+        ramp = 1e-3 * (columns / rows) ** 2 * depth / 1225
+        limit = table.max_deflection or 0.2 * max(span**2 / depth / 625, 1.0)
+        return Specimen(lattice, spacing, material, strength), Loading(span, sizes["bearing"], table.speed, ramp, limit)
+
+    def _peak(self, level: int, sample: Values) -> float:
+        if level in self._fixed:
+            return self._fixed[level]
+        specimen, loading = self.specimen(level, sample)
+        outcome = specimen.bend(loading)
+        if not outcome.has_peak:
+            raise SolveError(
+                f"the load passed no peak within a deflection of {loading.max_deflection:.3g} mm. "
+                "Raise model.max_deflection."
+            )
+        if not outcome.inertia <= MOST_INERTIA:
+            raise SolveError(
+                f"the loading was not quasi-static: at the peak, the kinetic energy was {outcome.inertia:.1%} of the "
+                f"work done, and {MOST_INERTIA:.0%} is allowed. Lower model.speed."
+            )
+        if not self.dimension(level):  # every sample is this one
+            self._fixed[level] = float(outcome.loads.max())
+        return float(outcome.loads.max())
+
+    def respond(self, level: int, values: Values) -> Array:
+        return np.array([self._peak(level, _sample(values, n)) for n in range(len(values["depth"]))])
+
+    def _broken(self, level: int, values: Values) -> tuple[Specimen, Outcome]:
+        specimen, loading = self.specimen(level, _sample(values, 0))
+        return specimen, specimen.bend(replace(loading, fall=0.3))
+
+    def pictures(self) -> list[Picture]:
+        level = max((level for level in range(self.max_level + 1) if self.cost(level) < 0.2), default=0)
+        values = self.inputs.draw(normals(0, "picture", 0, 1, self.dimension(level)), level)
+        specimen, outcome = self._broken(level, values)
+        outcomes = {"This sample": outcome}
+        if self.dimension(level):
+            outcomes["Every input at its mean"] = self._broken(level, self.inputs.means(level))[1]
+        curves = []
+        for label, test in outcomes.items():
+            shown = slice(None, None, 1 + len(test.loads) // 600)
+            curves.append(Series(label, test.deflections[shown], test.loads[shown]))
+
+        damage = specimen.damage()
+        strength = np.maximum(np.broadcast_to(values["strength"][0], damage.shape), WEAKEST)
+        maps = [Map("One sample's compressive strength (MPa)", self._size, strength)] * is_field(self._table.strength)
+        maps.append(Map("The crack: the share of their strength that a node's bonds have lost", self._size, damage))
+        chart = Chart("Load against deflection", "Deflection of the punch (mm)", "Load (N)", curves)
+        return [
+            Picture("model", f"From one solve on level {level}, at the end of the curve below.", maps),
+            Picture("load-deflection", f"On level {level}. A run's own solves end 10% past the peak.", [chart]),
+        ]
+
+    @cached_property
+    def _warnings(self) -> list[str]:
+        found, strength = [], self._table.strength
+        if self.diverges:
+            found.append(
+                "With neither a notch nor a strength field, nothing localises the damage, and the peak load rises with "
+                "every finer level. It holds only for the mesh that it was found on."
+            )
+        if (speed := self._table.speed) > 10:
+            found.append(f"At {speed:g} mm/s, inertia may add 1% or more to the peak load. Compare a lower speed.")
+        if isinstance(strength, Distribution):
+            weak = float(np.mean(strength.transform(ndtri(np.arange(0.5, 1000) / 1000)) < WEAKEST))
+            if weak > 0.02:
+                found.append(f"{weak:.0%} of the strength lies below {WEAKEST:g} MPa, and bonds are raised to that.")
+        return found
+
+    def notes(self, finest: int) -> tuple[dict[str, Any], list[str]]:
+        details, warnings = super().notes(finest)
+        return details, [*warnings, *self._warnings]
