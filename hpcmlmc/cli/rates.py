@@ -93,6 +93,8 @@ def _text(found: dict[str, Any]) -> str:
         )
         for name, meaning in meanings.items()
     ]
+    bias = "cannot be shown" if found["bias"] is None else f"{fmt.error(found['bias'])} in the mean of the last level"
+    rates.append(("bias", bias))
     parts = [
         textwrap.fill(found["verdict"], 110),
         textwrap.indent(f"{fmt.table(header, rows)}\n{legend}", "  "),

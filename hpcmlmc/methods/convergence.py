@@ -16,6 +16,7 @@ from hpcmlmc.runtime import summary as rows
 from hpcmlmc.runtime.sampler import Rows, Runner, Solve
 from hpcmlmc.stats.diagnostics import LevelPair, consistency, diagnose, predicted_saving
 from hpcmlmc.stats.rates import UNKNOWN, error_ratio, slope
+from hpcmlmc.stats.trend import DENIED, trend_of
 
 _SECONDS_A_LEVEL = 10.0
 _TIMED_ENOUGH = 1e-3  # seconds a solve, below which a measurement is mostly overhead
@@ -66,12 +67,12 @@ def convergence_test(problem: Problem, runner: Runner, finest: int, samples: int
     table = [_row(n, pairs) | {"seconds": seconds[n]} for n in levels]
     alpha, beta = (slope([abs(row[name]) for row in table[1:]]) for name in ("mean", "variance"))
     warnings, saving = diagnose(pairs, cost[-1]), predicted_saving(pairs, cost[-1])
-    ratio = error_ratio([pair.correction for pair in pairs[1:]], model.error_ratio, pathwise=False)
-    converges = finest < 2 or ratio > 1.1
-    if not converges:
-        warnings.append("The corrections do not fall from level to level, so the bias cannot be shown.")
-    elif model.error_ratio and ratio < model.error_ratio:
-        warnings.append(f"The error falls by {ratio:.3g} a level, and not by the declared {model.error_ratio:.3g}.")
+    corrections = [pair.correction for pair in pairs[1:]]
+    ratio = error_ratio(corrections, model.error_ratio, pathwise=False)
+    trend = DENIED if getattr(model, "diverges", False) else trend_of(corrections, ratio, model.error_ratio)
+    converges = trend.bounds_bias or trend.evidence == "noisy"
+    bias = trend.bias([abs(column.mean) + column.std_error for column in corrections])
+    warnings += trend.warnings(bias, model.error_ratio)
     found: dict[str, Any] = {
         "levels": table,
         "alpha": None if alpha is None else -alpha,
@@ -79,6 +80,7 @@ def convergence_test(problem: Problem, runner: Runner, finest: int, samples: int
         "gamma": slope(cost),
         "costs": "measured" if measured else "declared",
         "saving": saving,
+        "bias": bias if trend.bounds_bias else None,
         "consistent": all(row["consistency"] <= 1 for row in table[1:]),
         "warnings": warnings,
     }

@@ -15,6 +15,7 @@ from hpcmlmc.runtime.summary import Summary
 from hpcmlmc.stats.diagnostics import LevelPair, diagnose
 from hpcmlmc.stats.moments import Column
 from hpcmlmc.stats.rates import error_ratio
+from hpcmlmc.stats.trend import Trend, trend_of
 
 _ORDINARY_KURTOSIS = 10
 Z95 = 1.959964
@@ -77,6 +78,10 @@ class Hierarchy:
     def ratio(self, data: Data, finest: int) -> float:
         """The factor by which the bias falls a level."""
         raise NotImplementedError
+
+    def trend(self, data: Data, finest: int, likely: float) -> Trend:
+        """As much of that ratio as a bias may rest on, and why."""
+        return Trend.taken(likely)
 
     def plain_variance(self, data: Data, chain: Chain, estimate: float) -> float:
         """The variance of one sample of plain Monte Carlo."""
@@ -153,6 +158,9 @@ class Means(Hierarchy):
 
     def ratio(self, data: Data, finest: int) -> float:
         return error_ratio(self._differences(data, finest), self.model.error_ratio, pathwise=False)
+
+    def trend(self, data: Data, finest: int, likely: float) -> Trend:
+        return trend_of(self._differences(data, finest), likely, self.model.error_ratio, self.options.r)
 
     def plain_variance(self, data: Data, chain: Chain, estimate: float) -> float:
         level = max((n for n in chain if data[n].summary.samples >= 200), default=chain[0])

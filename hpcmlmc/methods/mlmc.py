@@ -7,7 +7,7 @@ from hpcmlmc.methods.hierarchy import Hierarchy, Means
 from hpcmlmc.methods.multilevel import Loop
 from hpcmlmc.methods.options import Problem, Sampling
 from hpcmlmc.methods.probabilities import Probabilities
-from hpcmlmc.methods.ranks import Distributions, Quantiles, Shortfalls
+from hpcmlmc.methods.ranks import Distributions, MeansWithCurve, Quantiles, Shortfalls
 from hpcmlmc.methods.spreads import Spreads
 from hpcmlmc.runtime.result import Result
 from hpcmlmc.runtime.sampler import Runner
@@ -24,6 +24,8 @@ _HIERARCHIES: dict[type[quantities.Quantity], type[Hierarchy]] = {
 
 
 def hierarchy_of(problem: Problem, options: Sampling, runner: Runner) -> Hierarchy:
+    if isinstance(problem.quantity, quantities.Mean) and problem.quantity.cdf:
+        return MeansWithCurve(problem, options, runner)
     return _HIERARCHIES[type(problem.quantity)](problem, options, runner)
 
 

@@ -20,6 +20,8 @@ from hpcmlmc.sampling.sobol import REPLICATES
 HOPELESS = 10**11
 """Samples beyond which a run with no budget does not set out."""
 
+_NEGLIGIBLE = 0.1  # the share of the tolerance that a bias may take if the corrections are not seen to fall
+
 
 @dataclass
 class Loop:
@@ -59,8 +61,11 @@ class Loop:
             tolerance = self.options.tolerance(now.estimate)
             distrust = self.hierarchy.distrust(self.data, chain)
             sampled = now.safe_error <= self._sampling_share(now, tolerance) and not distrust
-            if sampled and now.finest >= self.min_level and now.bias <= self._bias_share(now, tolerance):
-                return now.result("converged")
+            if now.finest >= self.min_level:
+                if not self.single and now.trend.evidence == "denied":
+                    return now.result("short", 'No finer level would help. Ask for one level, by "mc" with a level.')
+                if sampled and now.bias <= self._allowed_bias(now, tolerance):
+                    return now.result("converged")
             self.hierarchy.runner.publish(
                 now.result(),
                 partial(forecast, now, self.max_level, self.warmup) if now.finest >= self.min_level else None,
@@ -113,6 +118,9 @@ class Loop:
         share = math.sqrt(1 - self.options.theta)
         return tolerance * (max(share, MOST_BIAS) if now.finest == self.max_level else share)
 
+    def _allowed_bias(self, now: Telescope, tolerance: float) -> float:
+        return min(self._bias_share(now, tolerance), math.inf if now.shows_bias else _NEGLIGIBLE * tolerance)
+
     def _sampling_share(self, now: Telescope, tolerance: float) -> float:
         if self.single and self.single[1] == 0:
             return tolerance
@@ -131,7 +139,10 @@ class Loop:
             return self._refine(now, counts)
         if sampled:  # so the bias is too large, or seems so for its noise
             allowed = self._bias_share(now, tolerance)
-            noisy = now.noisy_streams(allowed / 3) if now.least_bias <= allowed else set()
+            curable = now.least_bias <= allowed and (
+                now.trend.evidence != "flat" or now.least_bias <= _NEGLIGIBLE * tolerance
+            )
+            noisy = now.noisy_streams(self._allowed_bias(now, tolerance) / 3) if curable else set()
             if noisy:
                 return now.chain, counts | {level: 2 * self._have(level) for level in noisy}
             return self._refine(now, counts) if can_refine else self._out_of_levels(now)
@@ -193,6 +204,8 @@ class Loop:
         sizes = [term.seen for _, term in now.corrections]
         if len(sizes) > 1 and sizes[-1] > 1.5 * sizes[-2] > 0:
             return f"The corrections grow, to {sizes[-1]:.3g} on the last level. Do the levels go from coarse to fine?"
+        if not now.shows_bias:
+            return f"The levels up to {now.finest}, which is model.max_level, are not seen to converge."
         return (
             f"The bias on level {now.finest} is {now.bias:.3g}, which is too much for the tolerance, and there is no "
             f"finer level. Raise model.max_level{hint}."

@@ -1,8 +1,8 @@
 """What is estimated: the `[quantity]` table."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from hpcmlmc._schema import BadKey, Flag, Real, Table
 
@@ -20,10 +20,32 @@ class Quantity(Table):
         return self._phrase(output) + f" ({unit})" * bool(unit)
 
 
+class Curve(Table):
+    """Of a distribution function."""
+
+    between: tuple[Share, Share] = (0.05, 0.95)
+    """The probabilities that it spans."""
+    weibull: Flag = False
+    """Fit a two-parameter Weibull distribution to it."""
+
+    @model_validator(mode="after")
+    def _spans_the_median(self) -> Self:
+        if not self.between[0] < 0.5 < self.between[1]:
+            raise BadKey("between", "must be one probability below 0.5 and one above it.")
+        return self
+
+
+def _switched(value: Any) -> Any:
+    return ({} if value else None) if isinstance(value, bool) else value
+
+
 class Mean(Quantity):
     """The mean of the model's output."""
 
     type: Literal["mean"] = "mean"
+    cdf: Annotated[Curve | None, BeforeValidator(_switched)] = None
+    """`true`, or a table of the next two keys: with `mc` or `mlmc`, also give the distribution function from the same
+    samples. The tolerance is the mean's, and the curve has a band of its own."""
 
     def _phrase(self, output: str) -> str:
         return f"mean {output}"
@@ -98,21 +120,11 @@ class ExpectedShortfall(Quantity):
         return f"mean of the {self.tail} {100 * self.probability:.6g}% of the {output}"
 
 
-class Cdf(Quantity):
+class Cdf(Curve, Quantity):
     """The output's distribution function, with a confidence band. The estimate is its median, and the errors and the
     tolerance are those of its least certain quantile."""
 
     type: Literal["cdf"] = "cdf"
-    between: tuple[Share, Share] = (0.05, 0.95)
-    """The probabilities that it spans."""
-    weibull: Flag = False
-    """Fit a two-parameter Weibull distribution to it."""
-
-    @model_validator(mode="after")
-    def _spans_the_median(self) -> Self:
-        if not self.between[0] < 0.5 < self.between[1]:
-            raise BadKey("between", "must be one probability below 0.5 and one above it.")
-        return self
 
     def _phrase(self, output: str) -> str:
         return f"median {output}"

@@ -14,7 +14,8 @@ import numpy as np
 from hpcmlmc._types import Array
 from hpcmlmc.methods.hierarchy import Chain, Data, Means
 from hpcmlmc.methods.outputs import Levels, Outputs
-from hpcmlmc.methods.quantities import Cdf, ExpectedShortfall, Quantile
+from hpcmlmc.methods.quantities import Cdf, Curve, ExpectedShortfall, Mean, Quantile
+from hpcmlmc.methods.telescope import Telescope
 from hpcmlmc.methods.terms import Term
 from hpcmlmc.stats import order
 from hpcmlmc.stats.moments import Moments
@@ -142,6 +143,30 @@ class Distributions(Ranks):
         if cast("Cdf", self.problem.quantity).weibull:
             found |= _weibull(probability, values)
         return found
+
+
+class MeansWithCurve(Means):
+    """A mean, whose samples also give the distribution function."""
+
+    most_samples = _KEPT
+
+    @cached_property
+    def _curve(self) -> Distributions:
+        keys = cast("Curve", cast("Mean", self.problem.quantity).cdf).model_dump()
+        return Distributions(replace(self.problem, quantity=Cdf(**keys)), self.options, self.runner)
+
+    def fewest_samples(self, alone: bool) -> int:
+        return self._curve.fewest_samples(alone)
+
+    def sampler(self, level: int, alone: bool) -> Levels:
+        return self._curve.sampler(level, alone)
+
+    def conclusions(self, data: Data, chain: Chain, estimate: float, std_error: float, bias: float) -> dict[str, Any]:
+        if any(data[level].summary.samples < self.fewest_samples(alone=level == chain[0]) for level in chain):
+            return {}
+        # The tails may have a bias where the mean has none. A single level has no corrections to show that.
+        own = Telescope(self._curve, data, chain, "all-levels", bias if len(chain) == 1 else None)
+        return self._curve.conclusions(data, chain, own.estimate, own.std_error, own.bias)
 
 
 def _weibull(probability: Array, values: Array) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """A telescoping sum as it stands: its estimate, its errors, and what it would take to make them smaller."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,7 @@ from hpcmlmc.methods.allocation import top_up
 from hpcmlmc.methods.hierarchy import Chain, Data, Form, Hierarchy, pairs
 from hpcmlmc.methods.terms import Term
 from hpcmlmc.runtime.result import Level, Result, State
-from hpcmlmc.stats.rates import SLOWEST, UNKNOWN, remaining_error
+from hpcmlmc.stats.trend import DENIED, Trend
 
 
 @dataclass(frozen=True)
@@ -52,15 +52,29 @@ class Telescope:
         return [self.hierarchy.correction(self.data, level) for level in range(self.coarsest + 1, self.finest + 1)]
 
     @cached_property
-    def ratio(self) -> float:
+    def likely_ratio(self) -> float:
         return self.hierarchy.ratio(self.data, self.finest)
 
-    def bias_from(self, sizes: list[float]) -> float:
+    @cached_property
+    def trend(self) -> Trend:
+        if getattr(self.hierarchy.model, "diverges", False):
+            return DENIED
+        return self.hierarchy.trend(self.data, self.finest, self.likely_ratio)
+
+    @property
+    def ratio(self) -> float:
+        """That the bias rests on."""
+        return self.trend.ceiling_ratio if self.bias >= self.trend.ceiling else self.trend.ratio
+
+    @property
+    def shows_bias(self) -> bool:
+        return self.known_bias is not None or self.trend.bounds_bias
+
+    def bias_from(self, sizes: list[float], ratio: float | None = None) -> float:
         if self.known_bias is not None:
             return self.known_bias
-        return float(
-            remaining_error(np.array(sizes), self.ratio, self.hierarchy.options.r, bool(self.hierarchy.extrapolation))
-        )
+        trend = replace(self.trend, ratio=ratio or self.trend.ratio)
+        return trend.bias(sizes, self.hierarchy.options.r, bool(self.hierarchy.extrapolation))
 
     @cached_property
     def bias(self) -> float:
@@ -69,8 +83,9 @@ class Telescope:
 
     @property
     def least_bias(self) -> float:
-        """The bias if each correction were two standard errors smaller."""
-        return self.bias_from([max(term.seen - 2 * math.sqrt(term.error), 0.0) for _, term in self.corrections])
+        """The bias if each correction were two standard errors smaller, and noise did not hide their fall."""
+        sizes = [max(term.seen - 2 * math.sqrt(term.error), 0.0) for _, term in self.corrections]
+        return self.bias_from(sizes, self.likely_ratio if self.known_bias is None else None)
 
     def noisy_streams(self, allowed: float) -> set[int]:
         """The streams whose sampling error alone puts more than `allowed` into the bias."""
@@ -112,7 +127,8 @@ class Telescope:
             rows.append((level, self.terms[chain.index(level)] if own else hierarchy.part(data, self.finest, level)))
         if self.corrections:
             details["error_ratio"] = self.ratio
-            warnings += self._ratio_warning()
+            if self.bias >= 1e-3 * self.std_error:
+                warnings += self.trend.warnings(self.bias, hierarchy.model.error_ratio)
         if hierarchy.selective and self.corrections:
             details["form"] = self.form
         if self.std_error > 0 and (variance := hierarchy.plain_variance(data, chain, self.estimate)) > 0:
@@ -128,15 +144,3 @@ class Telescope:
             warnings=(*reasons, *warnings),
             details=details,
         )
-
-    def _ratio_warning(self) -> list[str]:
-        declared = self.hierarchy.model.error_ratio
-        if self.bias < 1e-3 * self.std_error:
-            return []
-        if self.ratio <= SLOWEST:
-            return ["The corrections do not fall from level to level, so the bias cannot be shown."]
-        if declared and self.ratio < 0.99 * declared:
-            return [f"The error falls by {self.ratio:.3g} a level, so the declared {declared:.3g} was not used."]
-        if self.ratio < UNKNOWN:
-            return [f"The error falls by only {self.ratio:.3g} a level, so the bias is a long extrapolation."]
-        return []

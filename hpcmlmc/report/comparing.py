@@ -1,40 +1,83 @@
 """Figures of several runs: a sweep, or runs side by side."""
 
 from collections.abc import Mapping
+from itertools import cycle
 from statistics import mode
 from typing import Any
 
 import matplotlib as mpl
 import numpy as np
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullLocator
 
 from hpcmlmc.report.canvas import BLUE, GREY, ORANGE, STYLE, Drawn, canvas, logarithmic, plain
 from hpcmlmc.runtime.record import Record
 
+_COLOURS = (BLUE, ORANGE, GREY, "#2e8b57", "#8b3a8b")
+
+
+def _labels(records: list[Record]) -> list[str]:
+    """Each sweep's quantity, and if two share one, the model's keys in which they differ."""
+    labels, models = [record.result.quantity for record in records], [record.study["model"] for record in records]
+    if len(set(labels)) == len(labels):
+        return labels
+    swept = records[0].result.sweep.removeprefix("model.")
+    keys = [key for key in {k: 0 for m in models for k in m} if key != swept]
+    keys = [key for key in keys if any(model.get(key) != models[0].get(key) for model in models)][:2]
+
+    def shown(value: Any) -> Any:
+        return value.get("dist", "…") if isinstance(value, dict) else value
+
+    return [
+        ", ".join([label, *(f"{key} {shown(model[key])!s:.20}" for key in keys if key in model)])
+        for label, model in zip(labels, models, strict=True)
+    ]
+
+
+def _size_effect(axes: Any, records: list[Record]) -> None:
+    """Nominal strength against size, on log scales."""
+    centres: list[float] = []
+    for record, colour in zip(records, cycle(_COLOURS)):
+        names = "size", "nominal_strength", "low", "high", "deterministic"
+        size, y, low, high, fixed = np.array([[row[n] for n in names] for row in record.result.size_effect], float).T
+        axes.errorbar(size, y, np.abs([y - low, high - y]), fmt="o-", color=colour, capsize=3)
+        hollow = [not row["converged"] for row in record.result.size_effect]
+        axes.plot(size[hollow], y[hollow], "o", color=colour, markerfacecolor="white", markersize=7, zorder=3)
+        axes.plot(size, fixed, "--", color=colour if len(records) > 1 else "black")
+        centres += [value for value in (*y, *fixed) if value > 0]
+    axes.set(xscale="log", yscale="log", ylim=(min(centres) / 1.3, max(centres) * 1.3))
+    axes.set(title="The size effect", xlabel="Size (mm)", ylabel="Nominal strength (MPa)")
+    axes.set_xticks(sorted({row["size"] for record in records for row in record.result.size_effect}))
+    axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_minor_locator(NullLocator())
+        plain(axis)
+
 
 def sweeps(records: list[Record]) -> Drawn:
-    figure, axes = canvas(height=3.6)
-    references: dict[str, dict[Any, float]] = {}
+    sized = all("size_effect" in record.result.details for record in records)
+    figure, axes = canvas(1 + sized, 3.6)
+    if sized:
+        axes, right = axes
+        _size_effect(right, records)
+    references: dict[tuple[str, str], dict[Any, float]] = {}
     numeric = all(isinstance(run["value"], int | float) for record in records for run in record.result.runs)
-    for number, record in enumerate(records):
+    for record, label, colour in zip(records, _labels(records), cycle(_COLOURS)):
         runs = sorted(record.result.runs, key=lambda run: run["value"]) if numeric else record.result.runs
         x = [run["value"] if numeric else str(run["given"]) for run in runs]
         y, (low, high) = (
             np.array([run["estimate"] for run in runs], dtype=float),
             np.array([run["interval"] for run in runs], dtype=float).T,
         )
-        colour = (BLUE, ORANGE, GREY, "#2e8b57", "#8b3a8b")[number % 5]
-        axes.errorbar(
-            x, y, np.abs([y - low, high - y]), fmt="o-", color=colour, capsize=3, label=record.result.quantity
-        )
+        axes.errorbar(x, y, np.abs([y - low, high - y]), fmt="o-", color=colour, capsize=3, label=label)
         for place, value, run in zip(x, y, runs, strict=True):
             if not run["converged"]:
                 axes.plot(place, value, "o", color=colour, markerfacecolor="white", markersize=7, zorder=3)
             for name, reference in run.get("references", {}).items():
-                references.setdefault(name, {})[place] = reference
+                references.setdefault((name, colour if sized and len(records) > 1 else "black"), {})[place] = reference
     if any(record.study["quantity"]["type"] in ("mean", "quantile", "cdf") for record in records):
-        for name, curve in references.items():
-            axes.plot(*zip(*(sorted(curve.items()) if numeric else curve.items()), strict=True), "k--", label=name)
+        for (name, colour), curve in references.items():
+            points = sorted(curve.items()) if numeric else curve.items()
+            axes.plot(*zip(*points, strict=True), "--", color=colour, label=name)
     values = [run["estimate"] for record in records for run in record.result.runs if run["estimate"]]
     if values and min(values) > 0 and max(values) > 100 * min(values):
         logarithmic(axes, "y", values)

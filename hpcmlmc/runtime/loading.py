@@ -36,6 +36,21 @@ def _point(path: Path, study: dict[str, Any]) -> Result:
     return run.result if run.study == study else replace(run.result, state="stopped")
 
 
+def _size_effect(results: list[Result]) -> dict[str, Any]:
+    """The nominal strengths of the finished runs, if these differ in size."""
+    rows = []
+    for result in sorted((r for r in results if "nominal" in r.details), key=lambda r: r.nominal["size"]):
+        loads: dict[str, Any] = {
+            "nominal_strength": result.estimate,
+            "low": result.interval[0],
+            "high": result.interval[1],
+        }
+        loads["deterministic"] = result.details.get("references", {}).get("Deterministic")
+        stresses = {name: load and load * result.nominal["stress_per_load"] for name, load in loads.items()}
+        rows.append({"size": result.nominal["size"], **stresses, "converged": result.converged})
+    return {"size_effect": rows} if len({row["size"] for row in rows}) == len(rows) > 1 else {}
+
+
 def _whole_sweep(record: Record, path: Path) -> Result:
     key, points, studies = (record.exhibits["sweep"][name] for name in ("key", "points", "studies"))
     results = [_point(path.parent / point["file"], study) for point, study in zip(points, studies, strict=True)]
@@ -50,7 +65,7 @@ def _whole_sweep(record: Record, path: Path) -> Result:
         solver=results[0].solver,
         cpu_seconds=sum(result.cpu_seconds for result in results),
         wall_seconds=sum(result.wall_seconds for result in results),
-        details={"sweep": key, "runs": [point | result.to_dict() for point, result in both]},
+        details={"sweep": key, "runs": [point | result.to_dict() for point, result in both]} | _size_effect(results),
     )
 
 

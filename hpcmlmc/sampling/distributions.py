@@ -1,11 +1,12 @@
 """Distributions, each as a rising function of one standard normal that stays accurate in both tails."""
 
 import math
-from typing import Literal, Self
+from functools import cache
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import model_validator
-from scipy.special import log_ndtr, ndtr, ndtri
+from pydantic import Field, model_validator
+from scipy.special import gammainc, log_ndtr, ndtr, ndtri, ndtri_exp
 
 from hpcmlmc._schema import BadKey, Positive, Real, Table
 from hpcmlmc._types import Array
@@ -124,6 +125,58 @@ class Weibull(Distribution):
         return self.mean or (self.scale or 0.0) * math.gamma(1 + 1 / self.shape)
 
 
+_GRAFTS = -8.0, 0.0  # where a graft may lie on its normal curve, in standard deviations from the top
+
+
+def _grafted(place: float, shape: float, graft: float) -> tuple[float, float, float]:
+    """With the graft at 1 and at this `place` on the normal curve: that curve's width, and the mean and the cv."""
+    exponent = -math.log1p(-graft)
+    hazard = math.exp(-place * place / 2) / math.sqrt(2 * math.pi) / ndtr(-place)
+    width = hazard / (shape * exponent)  # which makes the density continuous
+    first, second = (math.gamma(1 + p) * gammainc(1 + p, exponent) / exponent**p for p in (1 / shape, 2 / shape))
+    core = 1 + width * (hazard - place)
+    mean = first + (1 - graft) * core
+    square = second + (1 - graft) * (core**2 + width**2 * (1 + place * hazard - hazard**2))
+    return width, mean, math.sqrt(square - mean**2) / mean
+
+
+@cache
+def _place_of_graft(cv: float, shape: float, graft: float) -> float:
+    from scipy.optimize import brentq
+
+    return float(brentq(lambda place: _grafted(place, shape, graft)[2] - cv, *_GRAFTS, xtol=1e-14))
+
+
+class GaussWeibull(_ByMoments):
+    """A normal with a Weibull tail grafted on at the left, for quasi-brittle strength. The density is continuous, and
+    the moments are those of the whole."""
+
+    dist: Literal["gauss-weibull"] = "gauss-weibull"
+    mean: Positive
+    """The mean."""
+    shape: Annotated[Real, Field(ge=1, le=1000)]
+    """The Weibull modulus of the tail."""
+    graft: Annotated[Real, Field(ge=1e-9, le=0.5)] = 1e-3
+    """The probability of the tail."""
+
+    @model_validator(mode="after")
+    def _can_be_grafted(self) -> Self:
+        least, most = (_grafted(place, self.shape, self.graft)[2] for place in _GRAFTS)
+        if not least < (cv := self.spread / self.mean) < most:
+            raise BadKey(
+                "cv" if self.cv else "std",
+                f"is {cv:.3g} of the mean, but this shape and graft allow only {least:.3g} to {most:.3g}.",
+            )
+        return self
+
+    def transform(self, z: Array) -> Array:
+        place = _place_of_graft(self.spread / self.mean, self.shape, self.graft)
+        width, mean, _ = _grafted(place, self.shape, self.graft)
+        above = log_ndtr(-z) / math.log1p(-self.graft)  # 1 at the graft
+        core = -ndtri_exp(np.maximum(above - 1, 0) * math.log1p(-self.graft) + log_ndtr(-place))
+        return np.asarray(self.mean / mean * np.where(above < 1, above ** (1 / self.shape), 1 + width * (core - place)))
+
+
 class TruncatedNormal(_ByMoments):
     """A normal, given by its moments before the cut, and kept between `low` and `high`."""
 
@@ -157,4 +210,12 @@ class TruncatedNormal(_ByMoments):
         return self.mean + self.spread * (math.exp(-a * a / 2) - math.exp(-b * b / 2)) / (math.sqrt(2 * math.pi) * mass)
 
 
-DISTRIBUTIONS: tuple[type[Distribution], ...] = (Normal, Lognormal, Uniform, Weibull, Gumbel, TruncatedNormal)
+DISTRIBUTIONS: tuple[type[Distribution], ...] = (
+    Normal,
+    Lognormal,
+    Uniform,
+    Weibull,
+    Gumbel,
+    TruncatedNormal,
+    GaussWeibull,
+)

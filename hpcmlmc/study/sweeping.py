@@ -17,6 +17,7 @@ from hpcmlmc.runtime.record import Record
 from hpcmlmc.runtime.result import Result
 from hpcmlmc.study.reading import parse_setting
 from hpcmlmc.study.running import Sitting, conduct, new_record, versions
+from hpcmlmc.study.size_effect import with_size_effect
 from hpcmlmc.study.study import Study
 
 _PATIENCE = 3.0  # seconds for the other tasks of a failed value to end
@@ -85,7 +86,7 @@ def sweep(read: Callable[[dict[str, Any]], Study], text: str, pool: Pool, sittin
             if number:
                 own = replace(own, elapsed=0.0, before=time.monotonic() - began, cpu_before=time.process_time())
             try:
-                goes_on = conduct(study, pool, own).state != "stopped"
+                goes_on = conduct(study, pool, own, with_size_effect(study)).state != "stopped"
             except SampleError as error:  # which need not happen at the other values
                 sitting.observer.note(str(error))
                 goes_on = pool.drain(_PATIENCE)

@@ -1,0 +1,129 @@
+"""What a hierarchy's corrections show of its convergence, which may be less than they suggest.
+
+Their scatter can fall fast while their means, which make the bias, fall slowly or not at all. And a ratio that is near
+1 multiplies a small doubt in it into a large one in the bias.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from hpcmlmc.stats.moments import Column
+from hpcmlmc.stats.rates import SLOWEST, UNKNOWN, fitted_ratio, observed_ratio, remaining_error
+
+_CLEAR = 2.5  # standard errors, beyond which a correction is not taken for noise
+_ASSUMED = 1.25  # the ratio of means that are lost in their noise: four more corrections remain
+
+
+@dataclass(frozen=True)
+class Trend:
+    """The means are `measured` to fall, are too `noisy` to tell, are `slowing`, or are `flat`. Or else the model has
+    `denied` that it converges."""
+
+    ratio: float  # by which the means may be taken to fall
+    evidence: Literal["measured", "noisy", "slowing", "flat", "denied"]
+    ceiling: float = math.inf  # on the bias, from the fall of the root mean squares
+    ceiling_ratio: float = math.nan
+
+    @classmethod
+    def taken(cls, ratio: float) -> "Trend":
+        return cls(ratio, "flat" if ratio <= SLOWEST else "measured")
+
+    @property
+    def bounds_bias(self) -> bool:
+        return self.ratio > SLOWEST or self.ceiling < math.inf
+
+    def bias(self, sizes: Sequence[float], r: float = 1.0, extrapolated: bool = False) -> float:
+        """That corrections of these sizes leave."""
+        return min(float(remaining_error(np.array(sizes), self.ratio, r, extrapolated)), self.ceiling)
+
+    def warnings(self, bias: float, declared: float | None) -> list[str]:
+        ratio = self.ratio
+        if bias >= self.ceiling:
+            return [
+                "The corrections' means are too noisy or irregular to give a rate. The bias is bounded from their root "
+                f"mean squares, which fall by {self.ceiling_ratio:.3g} a level."
+            ]
+        if ratio <= SLOWEST:
+            why = {
+                "denied": "This model's levels are known not to converge",
+                "slowing": "The corrections fall ever more slowly, like the terms of a sum that has no limit",
+                "noisy": "The corrections are too noisy to show that they fall",
+            }.get(self.evidence, "The corrections do not fall from level to level")
+            return [f"{why}, so the bias cannot be shown. The figure for it is 20 corrections, and no bound."]
+        if declared and ratio < 0.99 * declared:
+            return [f"The error falls by {ratio:.3g} a level, so the declared {declared:.3g} was not used."]
+        if self.evidence == "noisy":
+            return [
+                f"The corrections are too noisy to give a rate. The bias takes them to fall by {ratio:.3g} a level."
+            ]
+        if ratio < UNKNOWN:
+            how = "ever more slowly, as if by" if self.evidence == "slowing" else "by only"
+            return [f"The error falls {how} {ratio:.3g} a level, so the bias is a long extrapolation."]
+        return []
+
+
+DENIED = Trend(SLOWEST, "denied")
+
+
+def _fall(differences: Sequence[Column], errors: float) -> float:
+    """The means' ratio, with the last raised by this many standard errors, and the others lowered."""
+    signs = [-1] * (len(differences) - 1) + [1]
+    return observed_ratio(
+        [max(abs(d.mean) + sign * errors * d.std_error, 0.0) for d, sign in zip(differences, signs, strict=True)]
+    )
+
+
+def _keep_their_sign(differences: Sequence[Column]) -> bool:
+    return len({np.sign(column.mean) for column in differences[-3:]}) == 1
+
+
+def _slowing_ratio(differences: Sequence[Column]) -> float:
+    """The steady ratio with the same remainder as a series that goes on slowing as its last three terms have.
+
+    With h = 1/(ratio − 1) growing by d a level, the remainder is (h + d)/(1 − d) last terms. That is exact for an error
+    of 1/level, and has no limit from d = 1 on, which is Raabe's test. Only a growth beyond the noise counts.
+    """
+    if len(differences) < 3 or not _keep_their_sign(differences):
+        return math.inf
+    a, b, c = (abs(d.mean) + side * d.std_error for d, side in zip(differences[-3:], (-1, 1, -1), strict=True))
+    if not a > b > c > 0 or (growth := c / (b - c) - b / (a - b)) <= 0:
+        return math.inf
+    return max(1 + (1 - growth) / (c / (b - c) + growth), SLOWEST)
+
+
+def _of_means(differences: Sequence[Column]) -> Trend:
+    clear = [abs(column.mean) > _CLEAR * column.std_error for column in differences]
+    ratio = _fall(differences, 1)
+    if len(differences) == 2:  # one step is no trend, so it counts for half its rate
+        ratio = min(ratio, max(ratio**0.5, UNKNOWN))
+    if not clear[-1] and ratio < _ASSUMED:  # then no mean says that it is slower, unless those before it do
+        before = _of_means(differences[:-1]).ratio if len(clear) > 2 and any(clear[1:]) else _ASSUMED
+        return Trend(max(ratio, min(before, _ASSUMED)), "noisy")
+    if (slowing := _slowing_ratio(differences)) < ratio:
+        return Trend(slowing, "slowing")
+    if _fall(differences, -2) <= SLOWEST:
+        return Trend(SLOWEST, "flat")
+    halved = ratio < UNKNOWN and ratio - 1 < (_fall(differences, 0) - 1) / 2  # the noise doubles the bias
+    return Trend(max(ratio, SLOWEST), "noisy" if halved or ratio <= SLOWEST else "measured")
+
+
+def trend_of(differences: Sequence[Column], likely: float, declared: float | None, r: float = 1.0) -> Trend:
+    """From the differences of the output on levels 1, 2, and so on, and the `likely` ratio of `rates.error_ratio`."""
+    if len(differences) < 2 or not differences[-1].mean_square:
+        return Trend.taken(likely)
+    if declared and likely == declared and _fall(differences, -2) > 0.7 * declared:
+        return Trend.taken(likely)
+    trend = _of_means(differences)
+    trend = replace(trend, ratio=min(trend.ratio, likely))
+
+    # No mean exceeds its root mean square, so those bound the bias, unless the means are seen to fall more slowly.
+    sizes = [math.sqrt(column.mean_square) for column in differences]
+    ratio = fitted_ratio(sizes)
+    unruly = not _keep_their_sign(differences) or (trend.evidence == "noisy" and _fall(differences, -1) >= ratio)
+    if unruly and ratio > SLOWEST:
+        return replace(trend, ceiling=float(remaining_error(np.array(sizes), ratio, r)), ceiling_ratio=ratio)
+    return trend
