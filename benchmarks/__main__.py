@@ -7,7 +7,7 @@ from hpcmlmc.runtime.process import thread_settings
 
 os.environ.update(thread_settings())  # before NumPy loads
 
-from benchmarks import adapters, fields, panel, peers, rare, scale
+from benchmarks import adapters, fields, panel, peers, rare, reliability, scale
 from benchmarks.measuring import missed
 
 BENCHMARKS = {
@@ -22,6 +22,8 @@ BENCHMARKS = {
     "adapters": adapters.overheads,
     "start": adapters.start,
     "qmcpy": peers.qmcpy,
+    "form": reliability.form,
+    "subset": reliability.subset,
     "plan": rare.plan,
     "importance": rare.importance,
     "rare": rare.screening,

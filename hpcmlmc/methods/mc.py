@@ -5,10 +5,10 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from hpcmlmc._schema import BadKey, Count
+from hpcmlmc._schema import Count
 from hpcmlmc.methods.mlmc import hierarchy_of
 from hpcmlmc.methods.multilevel import Loop
-from hpcmlmc.methods.options import Problem, Sampling
+from hpcmlmc.methods.options import Problem, Sampling, check_level
 from hpcmlmc.runtime.result import Result
 from hpcmlmc.runtime.sampler import Runner
 
@@ -23,8 +23,7 @@ class Mc(Sampling):
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
-        if (self.level or 0) > problem.model.max_level:
-            raise BadKey("level", f"is {self.level}, but the model's max_level is {problem.model.max_level}.")
+        check_level(self.level, problem)
 
     def run(self, problem: Problem, runner: Runner) -> Result:
         hierarchy = hierarchy_of(problem, self, runner)

@@ -19,12 +19,23 @@ class Problem:
     quantity: Quantity
     seed: int
 
+    @property
+    def output(self) -> str | None:
+        """Which of the model's named outputs the quantity is about."""
+        return self.quantity.output or getattr(self.model, "main_output", None)
+
+
+def check_level(level: int | None, problem: Problem) -> None:
+    if (level or 0) > problem.model.max_level:
+        raise BadKey("level", f"is {level}, but the model's max_level is {problem.model.max_level}.")
+
 
 class Method(Table):
     """A method's options, and the method itself."""
 
     type: str
     quantities: ClassVar[tuple[Any, ...]] = (Quantity,)
+    policies: ClassVar[tuple[str, ...]] = ("stop", "count", "skip")  # for failed samples
 
     def check(self, problem: Problem) -> None:
         """Raise `BadKey` if the method does not suit the problem."""

@@ -85,6 +85,7 @@ class UserSolver(InputModel):
             raise BadKey(f"inputs.{error.key}" if error.key in table.inputs else error.key, str(error)) from None
         self.max_level, self.error_ratio = table.max_level, table.error_ratio
         self._seconds, self._cost_ratio = table.seconds_per_solve or assumed_seconds, table.cost_ratio
+        self.guesses_cost = table.seconds_per_solve is None
 
     def cost(self, level: int) -> float:
         return self._seconds * self._cost_ratio**level

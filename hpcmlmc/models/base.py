@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import AfterValidator, Field
 
+from hpcmlmc._errors import Unavailable
 from hpcmlmc._schema import Count, Table
 from hpcmlmc._types import Array
 from hpcmlmc.fem.solver import choose_backend
@@ -53,6 +55,26 @@ class InputModel:
             return self.respond(level, self.inputs.draw(normals, level))
         return joined([self.evaluate(level, half) for half in np.array_split(normals, 2)], np.concatenate)
 
+    def fixing(self, numbers: Mapping[str, float]) -> "Fixed":
+        for name in numbers:
+            self.inputs.check_fixed(name)
+        return Fixed(self, numbers)
+
+    def chain_rule(self, level: int, normals: Array, derivatives: Callable[[Values], Mapping[str, Any]]) -> Array:
+        """The gradients (n, dimension) by the normals, from a function that gives the derivatives by the inputs."""
+        by_input, gradients = derivatives(self.inputs.draw(normals, level)), np.zeros_like(normals)
+        random = [name for name in self.inputs.means() if self.inputs.is_random(name)]
+        if missing := [name for name in random if not isinstance(by_input, Mapping) or name not in by_input]:
+            raise Unavailable(
+                f"the gradient must be a dict with an entry for each random input, and lacks {missing[0]}."
+            )
+        for axis, step in enumerate(1e-5 * np.eye(1, normals.shape[1], k) for k in range(normals.shape[1])):
+            ahead, behind = self.inputs.draw(normals + step, level), self.inputs.draw(normals - step, level)
+            for name in random:
+                change = (ahead[name] - behind[name]) * np.asarray(by_input[name]) / 2e-5
+                gradients[:, axis] += change.reshape(len(normals), -1).sum(axis=1)
+        return gradients
+
     def notes(self, finest: int) -> tuple[dict[str, Any], list[str]]:
         """Details and warnings for a result that goes up to this level."""
         fields = self.inputs.distinct_fields
@@ -79,6 +101,18 @@ class InputModel:
     def memory(self, level: int, ranks: int = 1) -> float:
         """Roughly the bytes that each of `ranks` ranks needs to solve on this level together. Zero if unknown."""
         return 0.0
+
+
+@dataclass(frozen=True)
+class Fixed:
+    """A model with other values for some of its fixed inputs."""
+
+    model: InputModel
+    numbers: Mapping[str, float]
+
+    def evaluate(self, level: int, normals: Array) -> Any:
+        others = {name: np.full(len(normals), value) for name, value in self.numbers.items()}
+        return self.model.respond(level, self.model.inputs.draw(normals, level) | others)
 
 
 class ModelTable(Table):

@@ -11,7 +11,8 @@ class Model(Protocol):
     """A hierarchy of ever finer solvers, as a pure function of a level and of standard normal vectors.
 
     A model draws no random numbers, and no result depends on the samples that came before it. It is pickled to the
-    workers, each of which keeps its copy, so it may cache what a level needs.
+    workers, each of which keeps its copy, so it may cache what a level needs. If it has
+    `gradient(level, normals)`, which gives the output's derivatives (n, dimension), FORM uses that.
     """
 
     @property

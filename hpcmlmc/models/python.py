@@ -3,6 +3,7 @@
 import keyword
 import re
 from collections.abc import Callable
+from functools import partial
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -24,6 +25,9 @@ def _function(value: Any, info: ValidationInfo) -> UserObject:
     if not callable(function.load()):
         raise ValueError(f"names {function.name}, which is not a function.")
     return function
+
+
+Function = Annotated[UserObject, PlainValidator(_function), PlainSerializer(lambda function: function.name)]
 
 
 class Places(Table):
@@ -54,8 +58,10 @@ class PythonTable(Hierarchy):
     """A function `f(level, **inputs)` that takes one array an input and returns one array."""
 
     type: Literal["python"] = "python"
-    function: Annotated[UserObject, PlainValidator(_function), PlainSerializer(lambda function: function.name)]
+    function: Function
     """"file.py:name" or "module:name". From Python, the function itself."""
+    gradient: Function | None = None
+    """For `form`: a function like `function` that returns a dict of the output's derivatives by each random input."""
     vectorised: Flag = True
     """With false, the function is called on one sample at a time, with floats, and returns a float."""
     domain: Places | None = None
@@ -69,17 +75,18 @@ class PythonTable(Hierarchy):
                 raise BadKey("domain", f"is missing: the field {name} needs a size and cells, or points.")
             if not name.isidentifier() or keyword.iskeyword(name) or name == "level":
                 raise BadKey(f"inputs.{name}", "cannot be the name of an input to a Python function.")
-        if mismatch := self.function.rejects(0, **self.inputs):
-            raise BadKey(
-                "inputs", f"do not fit {self.function.name}, which is called as f(level, **inputs): {mismatch}."
-            )
+        for function in filter(None, (self.function, self.gradient)):
+            if mismatch := function.rejects(0, **self.inputs):
+                raise BadKey(
+                    "inputs", f"do not fit {function.name}, which is called as f(level, **inputs): {mismatch}."
+                )
         return self
 
     def build(self) -> "PythonModel":
         return PythonModel(self)
 
     def sources(self) -> dict[str, str]:
-        return self.function.digests()
+        return self.function.digests() | (self.gradient.digests() if self.gradient else {})
 
 
 class PythonModel(UserSolver):
@@ -87,10 +94,18 @@ class PythonModel(UserSolver):
 
     def __init__(self, table: PythonTable) -> None:
         super().__init__(table, 1e-7 if table.vectorised else 1e-4, table.domain.build() if table.domain else None)
-        self._function, self._vectorised = table.function, table.vectorised
+        self._function, self._derivatives, self._vectorised = table.function, table.gradient, table.vectorised
+        self.has_gradient = table.gradient is not None
 
     def respond(self, level: int, values: Values) -> Any:
-        function: Callable[..., Array] = self._function.load()
+        return self._call(self._function, level, values)
+
+    def gradient(self, level: int, normals: Array) -> Array:
+        assert self._derivatives
+        return self.chain_rule(level, normals, partial(self._call, self._derivatives, level))
+
+    def _call(self, named: UserObject, level: int, values: Values) -> Any:
+        function: Callable[..., Array] = named.load()
         if not self._vectorised:
             return joined([function(level, **sample) for sample in each_sample(values)], np.array)
         try:
@@ -99,6 +114,6 @@ class PythonModel(UserSolver):
             if not re.search("truth value of an array|can be converted to Python scalars", str(error)):
                 raise
             raise Unavailable(
-                f"{self._function.name} does not take arrays ({error}). "
+                f"{named.name} does not take arrays ({error}). "
                 "For a function of one sample, set model.vectorised = false."
             ) from None

@@ -6,6 +6,7 @@ import socket
 import threading
 import time
 import zlib
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
@@ -14,9 +15,10 @@ import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, JsonValue, model_validator
 
 from hpcmlmc._errors import SolveError, Unavailable
-from hpcmlmc._schema import BadKey, Count, Positive, suggestion
+from hpcmlmc._schema import BadKey, Count, Flag, Positive, suggestion
 from hpcmlmc._types import Array
 from hpcmlmc.models.adapter import ExternalSolver, UserSolver, each_sample
+from hpcmlmc.models.base import joined
 from hpcmlmc.sampling.inputs import Values
 
 _MAX_REPLY = 2**26
@@ -49,6 +51,8 @@ class UmbridgeTable(ExternalSolver):
     """The inputs in each of the model's input vectors. By default there is one, in the order of `inputs`."""
     output: tuple[_Index, _Index] = (0, 0)
     """The output vector, and the entry of it, counted from 0."""
+    gradient: Flag | None = None
+    """With true, `form` asks the server for derivatives, in place of finite differences."""
     config: dict[str, JsonValue] = Field(default_factory=dict)
     """Sent with each request, along with `level` and this level's values from `levels`."""
     timeout: Annotated[Positive, Field(le=1e6)] = 600.0
@@ -148,7 +152,7 @@ class Umbridge(UserSolver):
 
     def __init__(self, table: UmbridgeTable) -> None:
         super().__init__(table, assumed_seconds=1.0)
-        self._table = table
+        self._table, self.has_gradient = table, bool(table.gradient)
         self._servers = [_Server(url, table.timeout) for url in table.url]
         self._turn = zlib.crc32(f"{socket.gethostname()} {threading.get_native_id()}".encode())
 
@@ -156,9 +160,15 @@ class Umbridge(UserSolver):
         return Umbridge, (self._table,)
 
     def respond(self, level: int, values: Values) -> Array:
-        return np.array([self._solve(level, sample) for sample in each_sample(values)])
+        return np.array([self._solve(level, sample, self._value) for sample in each_sample(values)])
 
-    def _solve(self, level: int, sample: dict[str, float]) -> float:
+    def gradient(self, level: int, normals: Array) -> Array:
+        def derivatives(values: Values) -> Any:
+            return joined([self._solve(level, sample, self._derivatives) for sample in each_sample(values)], np.array)
+
+        return self.chain_rule(level, normals, derivatives)
+
+    def _solve(self, level: int, sample: dict[str, float], ask: Callable[[_Server, dict[str, Any]], Any]) -> Any:
         table, self._turn = self._table, self._turn + 1
         request = {"name": table.name, "config": table.config | table.settings(level)}
         problems: dict[str, str] = {}
@@ -170,7 +180,7 @@ class Umbridge(UserSolver):
             try:
                 self._check(server, level, request)
                 vectors = [[sample[name] for name in vector] for vector in table.vectors]
-                return self._value(server, *server.ask("/Evaluate", request | {"input": vectors}))
+                return ask(server, request | {"input": vectors})
             except TimeoutError:
                 problems[server.url], too_slow = f"no answer within {table.timeout:g} s", level in server.checked
             except _NoAnswer as error:
@@ -201,13 +211,30 @@ class Umbridge(UserSolver):
             raise Unavailable(f"the study gives input vectors of sizes {given}, but {server.url} says {sizes!r:.200}.")
         server.checked.add(level)
 
-    def _value(self, server: _Server, status: int, reply: Any) -> float:
+    def _reply(self, server: _Server, path: str, request: dict[str, Any]) -> Any:
+        status, reply = server.ask(path, request)
         if isinstance(reply, dict) and isinstance(error := reply.get("error"), dict):
             kind = Unavailable if error.get("type") in ("ModelNotFound", "UnsupportedFeature") else SolveError
             raise kind(f"{server.url} answered {error.get('type')}: {error.get('message')!s:.500}")
         if status != 200:
             raise (SolveError if status == 500 else Unavailable)(f"{server.url} answered HTTP {status}: {reply!r:.200}")
-        vector, entry = self._table.output
+        return reply
+
+    def _derivatives(self, server: _Server, request: dict[str, Any]) -> dict[str, float]:
+        (vector, entry), found = self._table.output, dict.fromkeys(self._table.inputs, 0.0)
+        reply = self._reply(server, "/OutputSizes", {key: request[key] for key in ("name", "config")})
+        try:
+            weights = np.eye(reply["outputSizes"][vector])[entry].tolist()
+            for number, names in enumerate(self._table.vectors):
+                reply = self._reply(server, "/Gradient", request | {"outWrt": vector, "inWrt": number, "sens": weights})
+                for name, value in zip(names, reply["output"], strict=True):
+                    found[name] += float(value)
+        except (LookupError, TypeError, ValueError):
+            raise Unavailable(f"{server.url} answered {reply!r:.200}, which gives no gradient.") from None
+        return found
+
+    def _value(self, server: _Server, request: dict[str, Any]) -> float:
+        (vector, entry), reply = self._table.output, self._reply(server, "/Evaluate", request)
         try:
             value = reply["output"][vector][entry]
             return float("nan" if value is None else value)

@@ -97,15 +97,15 @@ def _listing(rows: list[dict[str, Any]]) -> tuple[list[str], list[list[str]]]:
 
 
 def tables(result: Result) -> list[tuple[list[str], list[list[str]]]]:
-    """A sweep's runs, or else a distribution's quantiles and the tables among the details."""
+    """A sweep's runs or a distribution's quantiles, and the tables among the details."""
+    found = [_listing(rows) for rows in listings(result).values()]
     if "sweep" in result.details:
         runs = [(str(run["given"]), result_from(run)) for run in result.runs]
         rows = [
             [given, fmt.number(run.estimate, run.rmse), dict(errors(run)).get("95% interval", "-"), run.state]
             for given, run in runs
         ]
-        return [([result.sweep, "Estimate", "95% interval", "State"], rows)]
-    found = [_listing(rows) for rows in listings(result).values()]
+        return [([result.sweep, "Estimate", "95% interval", "State"], rows), *found]
     if cdf := result.details.get("cdf"):
         columns = zip(*(cdf[name][::3] for name in ("probability", "value", "low", "high")), strict=True)
         rows = [[f"{100 * p:.4g}%", *(fmt.number(value, result.rmse) for value in values)] for p, *values in columns]

@@ -46,7 +46,7 @@ class Accounts:
 
     @property
     def samples(self) -> int:
-        return sum(summary.samples for _, summary in self._used.values())
+        return sum(summary.samples * sampler.cohort for sampler, summary in self._used.values())
 
     def declared_cost(self, partial: Mapping[Sampler, Summary]) -> float:
         return sum(sampler.spent(self._model, summary) for sampler, summary in self._with(partial).values())

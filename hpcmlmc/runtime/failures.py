@@ -8,18 +8,19 @@ import threading
 import time
 import traceback
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from hpcmlmc._errors import SolveError, Unavailable
+from hpcmlmc._errors import SolveError, StudyError, Unavailable
 from hpcmlmc._schema import BadKey, Count, Positive, Real, Table, suggestion
 from hpcmlmc._types import Array, IntArray
 from hpcmlmc.models.protocol import Model
 from hpcmlmc.runtime import summary
+from hpcmlmc.runtime.sampler import USUAL, Call, Sampler
 
 
 class Failures(Table):
@@ -117,7 +118,8 @@ class GuardedModel:
         self.work = np.zeros((summary.WORK_ROWS, finest + 1))
         self.failed: dict[int, int] = {}  # the level on which each failed sample first did
         self._failures, self._warm, self._group = failures, warm, group
-        self._output = output
+        self._output, self._call = output, USUAL
+        self.stopped_on: Array | None = None  # the normals of the solve that has ended the block
         self._stand_in = counted_as if failures.policy == "count" else math.nan
 
     @property
@@ -127,29 +129,46 @@ class GuardedModel:
     def count_screened(self, level: int, count: int) -> None:
         self.work[summary.SCREENED, level] += count
 
-    def __call__(self, level: int, normals: Array, indices: IntArray) -> Array:
+    def __call__(self, level: int, normals: Array, indices: IntArray, call: Call = USUAL) -> Array:
         if not len(indices):
             return np.empty(0)
-        began = time.perf_counter()
+        began, self._call = time.perf_counter(), call
         normals, retries = normals[:, : self.model.dimension(level)], self._failures.retries
         if getattr(self.model, "one_at_a_time", False):  # so that a failure costs no other sample a second solve
             rows = [slice(i, i + 1) for i in range(len(indices))]
             values = np.concatenate([self._solve(level, normals[row], indices[row], retries) for row in rows])
         else:
             values = self._solve(level, normals, indices, retries)
-        self.work[summary.SOLVES, level] += len(indices)
-        if level in self._warm:
-            self.work[summary.TIMED, level] += len(indices)
-        self.work[summary.SECONDS if level in self._warm else summary.SET_UP, level] += time.perf_counter() - began
-        self._warm.add(level)
+        self._count(level, len(indices), began)
         return values
 
-    def _evaluate(self, level: int, normals: Array) -> Any:
-        shared = self._group is not None and level in self._group.levels
+    def _count(self, level: int, solves: int, began: float) -> None:
+        self.work[summary.SOLVES, level] += solves
+        if level in self._warm:
+            self.work[summary.TIMED, level] += solves
+        self.work[summary.SECONDS if level in self._warm else summary.SET_UP, level] += time.perf_counter() - began
+        self._warm.add(level)
+
+    def _model_for(self, call: Call) -> Any:
+        model: Any = self.model
+        return model.fixing(dict(call.fixed)) if call.fixed else model
+
+    def gradient(self, level: int, normals: Array, call: Call = USUAL) -> Array:
+        began = time.perf_counter()
         with _time_limit(self._failures.time_limit, interrupt=self._group is None):
+            found = np.asarray(self._model_for(call).gradient(level, normals.copy()), dtype=float)
+        if found.shape != normals.shape:
+            raise SolveError(f"the model's gradient must have the shape {normals.shape}, and has {found.shape}.")
+        self._count(level, len(normals), began)
+        return found
+
+    def _evaluate(self, level: int, normals: Array) -> Any:
+        shared, model = self._group is not None and level in self._group.levels, self._model_for(self._call)
+        quiet: Any = np.errstate(all="ignore") if self._call.trial else nullcontext()
+        with _time_limit(self._failures.time_limit, interrupt=self._group is None), quiet:
             view = normals.view()
             view.flags.writeable = False  # the other levels of the sample need them unchanged
-            return self._group.evaluate(self.model, level, view) if shared else self.model.evaluate(level, view)
+            return self._group.evaluate(model, level, view) if shared else model.evaluate(level, view)
 
     def _solve(self, level: int, normals: Array, indices: IntArray, retries: int) -> Array:
         n = len(indices)
@@ -162,7 +181,7 @@ class GuardedModel:
         except (Exception, SystemExit) as error:
             reason, trace = describe(error)
         else:
-            values = checked(returned, level, indices, self._output)
+            values = checked(returned, level, indices, self._call.output or self._output)
             bad = np.flatnonzero(~np.isfinite(values))
             if not len(bad):
                 return values
@@ -173,19 +192,32 @@ class GuardedModel:
         if n == 1:
             return np.array([self._try_again(level, normals, indices, retries, reason, trace)])
         # The exception does not say which sample raised it.
-        self.work[summary.RETRIED, level] += 1
+        self.work[summary.RETRIED, level] += not self._call.trial
         halves = slice(n // 2), slice(n // 2, n)
         return np.concatenate([self._solve(level, normals[half], indices[half], retries) for half in halves])
 
     def _try_again(self, level: int, normals: Array, indices: IntArray, retries: int, reason: str, trace: str) -> float:
+        if self._call.trial:
+            return math.nan
         if retries > 0:
             self.work[summary.RETRIED, level] += 1
             return float(self._solve(level, normals, indices, retries - 1)[0])
         if self._failures.policy == "stop":
+            self.stopped_on = normals
             raise SampleFailed(int(indices[0]), level, reason, trace)
         self.work[summary.FAILED, level] += int(indices[0]) not in self.failed
         self.failed.setdefault(int(indices[0]), level)
         return self._stand_in
+
+
+def first_failure(sampler: Sampler, model: Model, index: int, output: str | None) -> Array:
+    """For a sample that chooses its own points: the normals of the first on which the model fails."""
+    solve = GuardedModel(model, Failures(retries=0), math.nan, sampler.level, set(), output=output)
+    with suppress(SampleFailed):
+        sampler.run(solve, index, index + 1)
+    if solve.stopped_on is None:
+        raise StudyError(f"That sample of {sampler.stream} is many solves, and none of them fails now.")
+    return solve.stopped_on
 
 
 def checked(returned: Any, level: int, indices: IntArray, output: str | None) -> Array:

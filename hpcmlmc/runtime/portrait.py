@@ -1,20 +1,17 @@
 """A model's pictures of itself, made on a worker and kept in the run file, so that a report needs no model."""
 
-import json
-import zlib
 from typing import Any
-
-import numpy as np
 
 from hpcmlmc._errors import SolveError
 from hpcmlmc._pictures import exhibit_of
 from hpcmlmc.models.protocol import Model
+from hpcmlmc.runtime.packing import pack, unpack
 from hpcmlmc.runtime.sampler import Rows, Sampler, Solve
 from hpcmlmc.runtime.summary import Summary
 
 
 class Portrait(Sampler):
-    """For a model with `pictures() -> list[Picture]`. Its one sample holds their JSON, four bytes to a number."""
+    """For a model with `pictures() -> list[Picture]`."""
 
     stream = key = "pictures"
     level = summarised = 0
@@ -31,10 +28,8 @@ class Portrait(Sampler):
             pictures = model.pictures()
         except SolveError:  # on a sample that is no part of the answer
             pictures = []
-        packed = zlib.compress(json.dumps(exhibit_of(*pictures)).encode())
-        words = np.frombuffer(packed + bytes(-len(packed) % 4), "<u4")
-        return Rows(np.arange(start, stop), words.astype(float)[:, None])
+        return pack(exhibit_of(*pictures))
 
     @staticmethod
     def exhibit(summary: Summary | None) -> dict[str, Any]:
-        return json.loads(zlib.decompress(summary.values[:, 0].astype("<u4").tobytes())) if summary else {}
+        return unpack(summary) if summary else {}

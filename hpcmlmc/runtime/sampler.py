@@ -13,6 +13,18 @@ KEPT = 2048
 """How many of a stream's first samples are kept whole, unless a method needs more."""
 
 
+@dataclass(frozen=True)
+class Call:
+    """How a call of the model differs from the study's usual one."""
+
+    output: str | None = None  # another of its named outputs
+    fixed: tuple[tuple[str, float], ...] = ()  # other values for some of its inputs
+    trial: bool = False  # the points are no samples, and may be far out: a failure gives NaN, whatever the policy
+
+
+USUAL = Call()
+
+
 class Solve(Protocol):
     """The model on a worker, behind the study's policy for failed samples."""
 
@@ -23,8 +35,11 @@ class Solve(Protocol):
     def seconds(self) -> float:
         """The time that solves have taken so far."""
 
-    def __call__(self, level: int, normals: Array, indices: IntArray) -> Array:
+    def __call__(self, level: int, normals: Array, indices: IntArray, call: Call = USUAL) -> Array:
         """Outputs (n,) of the samples with these `indices`: NaN if skipped, infinite if counted as a failure."""
+
+    def gradient(self, level: int, normals: Array, call: Call = USUAL) -> Array:
+        """The derivatives (n, dimension) of a model that has its own. Each counts as a solve."""
 
     def count_screened(self, level: int, count: int) -> None:
         """Record solves that bounds stood in for."""
@@ -54,6 +69,8 @@ class Sampler:
     level: int
     """The finest level that a sample may need."""
     keep: int = KEPT
+    cohort: int = 1
+    """How many of what a user would call samples one sample of this stream holds."""
 
     @property
     def steers(self) -> bool:

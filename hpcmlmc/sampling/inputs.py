@@ -108,6 +108,39 @@ class Inputs:
             values[name] = block if isinstance(entry, Sequence) else block[:, 0]
         return values
 
+    def check_fixed(self, name: str) -> None:
+        """Raise a ValueError unless this input is one plain number."""
+        plain = [
+            key for key, entry in self._numbers.items() if not (isinstance(entry, Sequence) or self.is_random(key))
+        ]
+        if name not in plain:
+            what = "not one fixed number" if name in self._numbers else "no input of the model"
+            raise ValueError(f"has {name!r:.80}, which is {what}. {suggestion(name, plain) if plain else ''}".strip())
+
+    def describe(self, level: int, point: Array, direction: Array) -> list[dict[str, Any]]:
+        """Each random scalar's median, its value at a point, and its part of a unit vector of normals.
+
+        A copula is taken out of that vector, so that the parts do not depend on the inputs' order. A field has no
+        one value, and its part is the length over all its normals.
+        """
+        direction = direction.copy()
+        if self._copula:
+            direction[self._copula[0]] = np.linalg.solve(self._copula[1].T, direction[self._copula[0]])
+            direction /= np.linalg.norm(direction)
+        values = self.draw(np.array([0 * point, point]), level)
+        rows: list[tuple[Any, ...]] = []
+        for name, entry in self._numbers.items():
+            columns = iter(self._columns[name])
+            for i, number in enumerate(_as_list(entry)):
+                label = f"{name}[{i}]" if isinstance(entry, Sequence) else name
+                if is_field(number):
+                    part = np.linalg.norm(direction[self._columns_of_fields(level)[name, i]])
+                    rows.append((label, None, None, float(part)))
+                elif isinstance(number, Distribution):
+                    pair = (values[name][:, i] if isinstance(entry, Sequence) else values[name]).reshape(2, -1)[:, 0]
+                    rows.append((label, *pair.tolist(), float(direction[next(columns)])))
+        return [dict(zip(("input", "median", "design_point", "alpha"), row, strict=True)) for row in rows]
+
     def means(self, level: int | None = None) -> Values:
         """One sample, with every input at its mean. Given a level, a field has the shape of its points."""
         values = {}

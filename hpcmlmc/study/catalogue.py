@@ -1,5 +1,6 @@
 """Every type of model, quantity and method that a study may name."""
 
+from hpcmlmc.methods.form.method import Form
 from hpcmlmc.methods.importance import Importance
 from hpcmlmc.methods.mc import Mc
 from hpcmlmc.methods.mlmc import Mlmc
@@ -15,6 +16,7 @@ from hpcmlmc.methods.quantities import (
     StandardDeviation,
     Variance,
 )
+from hpcmlmc.methods.subset import Subset
 from hpcmlmc.models.base import ModelTable
 from hpcmlmc.models.command.table import CommandTable
 from hpcmlmc.models.cosserat.table import CosseratTable
@@ -33,4 +35,4 @@ QUANTITIES: tuple[type[Quantity], ...] = (
     ExpectedShortfall,
     Cdf,
 )
-METHODS: tuple[type[Method], ...] = (Mc, Mlmc, MlmcSr, Importance)
+METHODS: tuple[type[Method], ...] = (Mc, Mlmc, MlmcSr, Importance, Subset, Form)

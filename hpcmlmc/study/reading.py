@@ -18,7 +18,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_RIVALS = (("rel_tol", "abs_tol"), ("below", "above"), ("std", "cv"))
+_RIVALS = (("rel_tol", "abs_tol"), ("below", "above"), ("std", "cv"), ("span", "span_ratio"), ("notch", "notch_ratio"))
 
 
 def decode(data: bytes) -> str:

@@ -75,6 +75,8 @@ class Tables(Table):
     def _fit_together(self) -> Self:
         if self.failures.policy == "count" and not isinstance(self.quantity, Probability):
             raise BadKey("failures.policy", 'is "count", which has a meaning only for a probability.')
+        if self.failures.policy not in self.method.policies:
+            raise BadKey("failures.policy", f'cannot be "{self.failures.policy}" with the method "{self.method.type}".')
         if self.quantity.output is not None and not self.model.named_outputs:
             raise BadKey("quantity.output", "cannot be given, since this type of model has one output.")
         for name, check in (("model", lambda: self.problem), ("method", lambda: self.method.check(self.problem))):
@@ -117,8 +119,7 @@ class Study:
 
     @property
     def _output(self) -> str | None:
-        """Which of the model's named outputs the quantity is about."""
-        return self._tables.quantity.output or getattr(self._model, "main_output", None)
+        return self._tables.problem.output
 
     @property
     def _solver(self) -> str:

@@ -1,0 +1,1 @@
+"""The first-order reliability method, and what is built on its design points."""

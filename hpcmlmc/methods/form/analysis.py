@@ -1,0 +1,89 @@
+"""The design points of a study: of its one limit state, or of each mode of each part of a system."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from scipy.special import ndtri
+
+from hpcmlmc.methods.errands import Agent, Job
+from hpcmlmc.methods.form import series
+from hpcmlmc.methods.form.exploring import RELEVANT, Plan, explore
+from hpcmlmc.methods.form.search import REACH
+from hpcmlmc.methods.form.series import DesignPoint
+from hpcmlmc.methods.limit_state import LimitState
+from hpcmlmc.methods.options import Problem
+
+
+def modes_of(problem: Problem, state: LimitState) -> dict[tuple[str, str], LimitState]:
+    """The limit states by part and mode. A system fails with any part only if failure is an output that is too low."""
+    parts = getattr(problem.model, "parts", {}) if state.sign > 0 else {}
+    if problem.output != getattr(problem.model, "main_output", None):
+        parts = {part: modes for part, modes in parts.items() if part == problem.output}
+    trial = state.calling(trial=True)
+    found = {(part, mode): trial.calling(output=name) for part, modes in parts.items() for mode, name in modes.items()}
+    return found or {("", ""): trial}
+
+
+def index_of(probability: float) -> float:
+    return float(-ndtri(probability))
+
+
+@dataclass(frozen=True)
+class Analysis:
+    surveys: dict[tuple[str, str], dict[str, Any]]
+
+    @classmethod
+    def of(cls, modes: dict[tuple[str, str], LimitState], plan: Plan, agent: Agent, origin: float) -> "Analysis":
+        """`origin` is the margin of the study's output at the medians."""
+        job = Job(explore, (list(modes.values()), plan, origin if len(modes) == 1 else None))
+        return cls(dict(zip(modes, agent.do(job)[0], strict=True)))
+
+    @cached_property
+    def all_points(self) -> list[DesignPoint]:
+        return [
+            DesignPoint.of(data, survey["flipped"], *name)
+            for name, survey in self.surveys.items()
+            for data in survey["points"]
+        ]
+
+    @cached_property
+    def points(self) -> list[DesignPoint]:
+        """Those that matter to the system, the governing one first."""
+        points = series.apart(self.all_points)
+        if len(self.surveys) == 1:
+            return sorted(points, key=lambda point: abs(point.beta))
+        return [point for point in points if point.beta < math.sqrt(max(points[0].beta, 0) ** 2 + RELEVANT)]
+
+    @property
+    def is_system(self) -> bool:
+        return ("", "") not in self.surveys
+
+    def unsolved(self) -> list[str]:
+        """A sentence for each limit state that has no design point, and may matter."""
+        least = self.points[0].beta if self.points else REACH
+        found = []
+        for (part, mode), survey in self.surveys.items():
+            stuck, flipped = survey["stuck_at"], survey["flipped"]
+            near = stuck is not None and stuck**2 < least**2 + RELEVANT and not survey["far"]
+            if not survey["points"] and (near or flipped or not self.points):
+                why = survey["why"] if not survey["far"] else f"the surface is further out than β = {REACH:g}"
+                found.append(f"No design point was found{f' for {part}, {mode}' * bool(part)}: {why}.")
+        return list(dict.fromkeys(found))[:3]
+
+    def parts(self) -> list[dict[str, Any]]:
+        """A row a part. One whose design points are all out of reach has no numbers."""
+        rows = []
+        for part in dict.fromkeys(part for part, _ in self.surveys):
+            points = series.apart([point for point in self.all_points if point.part == part])
+            modes = {point.mode: point.beta for point in reversed(self.all_points) if point.part == part}
+            row = {"mode": points[0].mode, "beta": points[0].beta} if points else {"mode": None, "beta": None}
+            chance = series.probability(points) if points else None
+            rows.append({"part": part, **row, "probability": chance, "beta_by_mode": dict(reversed(modes.items()))})
+        return rows
+
+    def about_parts(self) -> dict[str, Any]:
+        if not (self.is_system and self.points):
+            return {}
+        return {"governing": f"{self.points[0].part}, {self.points[0].mode}", "parts": self.parts()}

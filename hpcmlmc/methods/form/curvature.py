@@ -1,0 +1,55 @@
+"""The second-order correction at a design point (SORM)."""
+
+import math
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from hpcmlmc._types import Array, IntArray
+from hpcmlmc.methods.errands import Errand
+from hpcmlmc.methods.form.search import Outcome, length
+from hpcmlmc.methods.limit_state import LimitState
+
+_STEP = 0.1  # wide, since it is the shape within a standard deviation of the point that holds the probability
+_FEW_INPUTS = 30  # up to which even those that seem unused are paired with all others
+
+
+def _bends(state: LimitState, u: Array, g: float, first: IntArray, second: IntArray, share: float) -> Errand[Array]:
+    """Second differences along e_first + share · e_second."""
+    forth = np.column_stack([first, np.full(len(first), _STEP), second, np.full(len(first), share * _STEP)])
+    values = yield from state.at(u, np.concatenate([forth, forth * [1, -1, 1, -1]]))
+    return (values[: len(first)] + values[len(first) :] - 2 * g) / _STEP**2
+
+
+def curvatures(state: LimitState, found: Outcome, most_inputs: int) -> Errand[tuple[Array, Array] | str]:
+    """The principal curvatures, positive where the surface bends away from the origin, and their directions (d, k).
+
+    Or else the reason why there are none. k inputs that matter take k² solves.
+    """
+    u, slope, axes = found.point, length(found.gradient), np.arange(len(found.point))
+    if (matter := np.abs(found.alpha) > 1e-7).sum() > most_inputs:
+        return f"{matter.sum():,} inputs would take too many solves"
+    g = yield from state.value(u)
+    diagonal = yield from _bends(state, u, g, axes, axes, 0.0)
+    used = np.flatnonzero(matter | (np.abs(diagonal) > 1e-7 * slope) | (len(u) <= min(_FEW_INPUTS, most_inputs)))
+    if len(used) > most_inputs:
+        return f"{len(used):,} inputs would take too many solves"
+    hessian, (i, j) = np.diag(diagonal[used]), np.triu_indices(len(used), 1)
+    if len(i):
+        paired = yield from _bends(state, u, g, used[i], used[j], 1.0)
+        hessian[i, j] = hessian[j, i] = (paired - hessian[i, i] - hessian[j, j]) / 2
+    if not np.isfinite(hessian).all():
+        return "the model failed beside the design point"
+    tangent = np.eye(len(used)) - np.outer(found.alpha[used], found.alpha[used])
+    values, vectors = np.linalg.eigh(tangent @ hessian @ tangent / slope)
+    directions = np.zeros((len(u), len(used)))
+    directions[used] = vectors
+    return values, directions
+
+
+def correction(beta: float, kappa: Array) -> float | str:
+    """The factor on Φ(−β) of Hohenbichler and Rackwitz (1988), or the reason why it does not apply."""
+    hazard = math.exp(-beta * beta / 2 - log_ndtr(-beta)) / math.sqrt(2 * math.pi)
+    if (1 + hazard * kappa).min() < 0.1:
+        return "the surface bends round the origin almost as a sphere does"
+    return math.exp(-np.log1p(hazard * kappa).sum() / 2)

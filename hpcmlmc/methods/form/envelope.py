@@ -1,0 +1,147 @@
+"""The pairs of two loads at which the reliability index is a given one (Zhou et al., 2016, Figure 12)."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from hpcmlmc._schema import BadKey, Count, Real, Table
+from hpcmlmc._types import Array
+from hpcmlmc.methods.errands import Agent, Errand, Job, together
+from hpcmlmc.methods.form.exploring import distinct
+from hpcmlmc.methods.form.search import Outcome, Rules, search
+from hpcmlmc.methods.limit_state import LimitState
+
+Loads = dict[str, float]
+_DOUBLINGS = 25  # of a factor of 4, from 1 either way
+_CLOSE = 1e-3  # in β
+
+
+class Envelope(Table):
+    inputs: tuple[str, str]
+    """The names of two of the model's inputs, which must be plain numbers."""
+    beta: Annotated[Real, Field(gt=0, le=10)]
+    """The reliability index of the governing design point, all along the envelope."""
+    points: Annotated[Count, Field(ge=4, le=720)] = 48
+    """The directions in which it is found."""
+
+    @model_validator(mode="after")
+    def _has_two_inputs(self) -> Self:
+        if self.inputs[0] == self.inputs[1]:
+            raise BadKey("inputs", "must be two different inputs.")
+        return self
+
+
+def _under(state: LimitState, direction: Loads, size: float) -> LimitState:
+    return state.calling(fixed=tuple((name, size * share) for name, share in direction.items()))
+
+
+def _root(function: Callable[[float], Errand[float]], ends: list[tuple[float, float]], close: float) -> Errand[float]:
+    """By the Illinois method, between two (x, value) of opposite signs.
+
+    It ends on a value within `close` of zero, or with no such limit once x stands still. NaN if it cannot.
+    """
+    (a, fa), (b, fb) = ends
+    for _ in range(60):
+        x = (a * fb - b * fa) / (fb - fa) if math.isfinite(fb - fa) else (a + b) / 2
+        value = yield from function(x)
+        if math.isnan(value) or abs(value) <= close:
+            return x if abs(value) <= close else math.nan
+        if not close and abs(x - b) < 1e-8 * x:
+            return x
+        a, fa = (b, fb) if value * fb < 0 else (a, fa / 2)
+        b, fb = x, value
+    return math.nan
+
+
+def _falls_to_zero(function: Callable[[float], Errand[float]], x: float, by: float, close: float) -> Errand[float]:
+    """The size at which a function that falls with it is zero, from a guess `x`, stepping `by` a factor."""
+    last = None
+    for _ in range(_DOUBLINGS):
+        value = yield from function(x)
+        if math.isnan(value) or abs(value) <= close:
+            return x if abs(value) <= close else math.nan
+        if last and last[1] * value < 0:
+            return (yield from _root(function, [last, (x, value)], close))
+        last, x = (x, value), x * by if value > 0 else x / by
+    return math.nan
+
+
+def median_failure(state: LimitState, direction: Loads) -> Errand[float]:
+    """The size of the loads that fail with every input at its median, or NaN if there is none."""
+    origin = np.zeros(state.dimension)
+    return (yield from _falls_to_zero(lambda size: _under(state, direction, size).value(origin), 1.0, 4.0, 0.0))
+
+
+def ray(
+    whole: LimitState, modes: list[LimitState], rules: Rules, direction: Loads, beta: float, seed: int
+) -> Errand[tuple[float, float, int]]:
+    """The sizes of the loads at the target and at the median failure, and which mode governs the first."""
+    median = yield from median_failure(whole, direction)
+    if math.isnan(median):
+        return math.nan, median, -1
+    own = sorted(set((yield from distinct([_under(mode, direction, median) for mode in modes], seed))))
+    origin, last = np.zeros(whole.dimension), dict[int, Array]()
+
+    def excess(mode: int, size: float) -> Errand[float]:
+        """Of the mode's β over the target. A search starts where its last ended, and failing that at the origin."""
+        state = _under(modes[mode], direction, size)
+        if not (at_origin := (yield from state.value(origin))) > 0:
+            return -beta if at_origin <= 0 else math.nan
+        found = Outcome("failed", origin, origin)
+        if mode in last:
+            found = yield from search(state, rules, last[mode], (yield from state.value(last[mode])))
+        if found.end != "found" or found.beta < 0:
+            found = yield from search(state, rules, origin, at_origin)
+        if found.end == "found":
+            last[mode] = found.point
+            return found.beta - beta
+        return (
+            math.inf
+            if found.end == "far" or not found.gradient.any() or found.point @ found.point > (beta + 3) ** 2
+            else math.nan
+        )
+
+    size, governing = median, -1
+    for _ in range(len(own) + 1):
+        found = yield from together(excess(mode, size) for mode in own)
+        if np.isnan(found).any():
+            break
+        if min(found) > -2 * _CLOSE:
+            return size, median, governing
+        governing = own[int(np.argmin(found))]
+        size = yield from _falls_to_zero(lambda x, mode=governing: excess(mode, x), size / 1.2, 1.3, _CLOSE)  # type: ignore[misc]
+        if math.isnan(size):
+            break
+    return math.nan, median, -1
+
+
+def trace(
+    envelope: Envelope,
+    whole: LimitState,
+    modes: dict[tuple[str, str], LimitState],
+    rules: Rules,
+    seed: int,
+    agent: Agent,
+) -> list[dict[str, Any]]:
+    """A row a direction. The directions are even once each half-axis is scaled by its own failure load."""
+    names, whole, rules = envelope.inputs, whole.calling(trial=True), replace(rules, own_gradient=False)
+    axes = [{names[0]: x, names[1]: y} for x, y in ((1.0, 0.0), (0.0, 1.0), (-1.0, 0.0), (0.0, -1.0))]
+    reach = np.array(agent.do(*(Job(median_failure, (whole, axis)) for axis in axes)))
+    reach = np.where(np.isnan(reach), np.roll(reach, 2), reach)
+    reach = np.nan_to_num(reach, nan=max(reach[np.isfinite(reach)], default=1.0))
+    angles = 2 * np.pi * np.arange(envelope.points) / envelope.points
+    unit = np.round([np.cos(angles), np.sin(angles)], 12) + 0.0
+    scaled = unit * np.where(unit > 0, reach[:2, None], reach[2:, None])
+    directions = [dict(zip(names, pair, strict=True)) for pair in scaled.T.tolist()]
+    jobs = (Job(ray, (whole, list(modes.values()), rules, d, envelope.beta, seed)) for d in directions)
+    labels = [", ".join(filter(None, name)) for name in modes] + [None]
+    return [
+        {name: size * share for name, share in direction.items()}
+        | {f"{name} at median failure": median * share for name, share in direction.items()}
+        | ({"governing": labels[mode]} if labels[0] else {})
+        for direction, (size, median, mode) in zip(directions, agent.do(*jobs), strict=True)
+    ]

@@ -1,0 +1,178 @@
+"""All the design points of one limit state that searches from several starts can find."""
+
+import math
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from hpcmlmc._types import Array
+from hpcmlmc.methods.errands import Errand, together
+from hpcmlmc.methods.form.curvature import correction, curvatures
+from hpcmlmc.methods.form.search import Outcome, Rules, is_same, length, search
+from hpcmlmc.methods.limit_state import LimitState
+from hpcmlmc.sampling.streams import normals
+
+RELEVANT = 18.0
+"""A design point matters if its β² is less than this above the least: it then has 1e-4 of that one's probability."""
+
+_WAVE = 4  # searches that start together
+
+
+@dataclass(frozen=True)
+class Plan:
+    rules: Rules
+    seed: int
+    most_points: int
+    probes: int  # random points among which a wave's starts are chosen
+    sorm_inputs: int  # the most inputs for which curvatures are taken, or 0 for none
+
+
+@dataclass
+class Survey:
+    """The searches of one limit state. Where the origin fails, its margin is turned round, so it is never below 0."""
+
+    state: LimitState
+    plan: Plan
+    flipped: bool
+    origin: float
+    found: list[Outcome] = field(default_factory=list)
+    others: list[Outcome] = field(default_factory=list)  # of the searches that found nothing new
+    second: dict[int, float | str] = field(default_factory=dict)  # the SORM factor of each found one, by its place
+
+    @property
+    def beta(self) -> float:
+        return min((outcome.beta for outcome in self.found), default=math.inf)
+
+    def enter(self, outcomes: list[Outcome]) -> bool:
+        """Whether any of them is a new design point that matters."""
+        before = len(self.found)
+        for outcome in sorted(outcomes, key=lambda outcome: length(outcome.point)):
+            new = outcome.end == "found" and not any(is_same(outcome.point, old.point) for old in self.found)
+            if new and outcome.beta < -1e-3:  # the far side of a failure domain, or the edge of a hole in one
+                outcome, new = replace(outcome, end="failed", why="it ended on the far side of a failure domain"), False
+            if new and outcome.beta**2 < self.beta**2 + RELEVANT:
+                self.found.append(outcome)
+            else:
+                self.others.append(outcome)
+        return len(self.found) > before
+
+    def search_from(self, starts: list[Array]) -> Errand[bool]:
+        values = yield from self.state.at(np.array(starts))
+        known = [outcome.point for outcome in self.found]
+        searches = (
+            search(self.state, self.plan.rules, u, g, known)
+            for u, g in zip(starts, values.tolist(), strict=True)
+            if math.isfinite(g)
+        )
+        return self.enter((yield from together(searches)))
+
+    def _starts(self, wave: int) -> Errand[list[Array]]:
+        """Of wide random points that lean away from the known design points, the nearest to failure that lie apart.
+
+        Their spread is such that one in 15 passes any plane at the distance β, however many inputs there are.
+        """
+        spread = min(max(self.beta / 1.5, 1.0), 3.0) if self.found else 1.5 + wave
+        probes = spread * normals(self.plan.seed, f"probes-{wave}", 0, self.plan.probes, self.state.dimension)
+        for outcome in self.found:
+            probes -= 2 * np.outer(np.maximum(probes @ outcome.alpha, 0.0), outcome.alpha)
+        margins = yield from self.state.at(probes)
+        usable = ~np.isnan(margins)
+        for outcome in self.found:
+            usable &= (probes @ outcome.alpha < outcome.beta / 2) | (margins > 0)
+        probes, margins = probes[usable], margins[usable]
+        # A probe that fails is drawn in to where a straight line would put the surface.
+        failing = margins < 0
+        probes[failing] *= np.maximum(self.origin / (self.origin - margins[failing]), 0.4)[:, None]
+        sizes = np.linalg.norm(probes, axis=1)
+        starts: list[Array] = []
+        for i in np.lexsort((np.where(failing, sizes, margins), ~failing)):
+            if len(starts) < _WAVE and all(probes[i] @ start < 0.8 * sizes[i] * length(start) for start in starts):
+                starts.append(probes[i])
+        return starts
+
+    def _curve(self, place: int) -> Errand[list[Array]]:
+        """Take a point's curvatures. If they show it to be a saddle of the distance, give starts to either side."""
+        outcome = self.found[place]
+        found = yield from curvatures(self.state, outcome, self.plan.sorm_inputs)
+        self.second[place] = found if isinstance(found, str) else correction(outcome.beta, found[0])
+        if isinstance(found, str) or 1 + outcome.beta * found[0][0] > -0.05:
+            return []
+        return [outcome.point + side * outcome.beta / 2 * found[1][:, 0] for side in (1, -1)]
+
+    def _correct(self) -> Errand[None]:
+        while self.plan.sorm_inputs and len(self.second) < min(len(self.found), 2 * self.plan.most_points + 1):
+            places = range(len(self.second), len(self.found))
+            for place, starts in zip(places, (yield from together(map(self._curve, places))), strict=True):
+                if starts:
+                    yield from self.search_from(starts)
+                    self.second[place] = "saddle" if self.beta < self.found[place].beta - 1e-3 else self.second[place]
+
+    def widen(self) -> Errand[None]:
+        """Waves of searches, until one finds nothing new."""
+        for wave in range(self.plan.most_points + 1):
+            if len(self.found) >= self.plan.most_points:
+                break
+            starts = yield from self._starts(wave)
+            if not (starts and (yield from self.search_from(starts))) and (self.found or wave):
+                break
+
+    def data(self) -> dict[str, Any]:
+        kept = [
+            place
+            for place in sorted(range(len(self.found)), key=lambda place: self.found[place].beta)
+            if self.second.get(place) != "saddle" and self.found[place].beta ** 2 < self.beta**2 + RELEVANT
+        ]
+        failed = [outcome for outcome in self.others if outcome.end == "failed"]
+        return {
+            "flipped": self.flipped,
+            "points": [
+                asdict(self.found[place]) | {"second": self.second.get(place, "it was not asked for")}
+                for place in kept[: self.plan.most_points]
+            ],
+            "far": any(outcome.end == "far" for outcome in self.others),
+            "why": failed[0].why if failed else "",
+            "stuck_at": min((length(outcome.point) for outcome in failed if outcome.gradient.any()), default=None),
+        }
+
+
+def begin(state: LimitState, plan: Plan, origin: float | None = None) -> Errand[Survey]:
+    """With the search from the origin, where the margin may be known already."""
+    zero = np.zeros(state.dimension)
+    origin = (yield from state.value(zero)) if origin is None else origin
+    survey = Survey(replace(state, sign=-state.sign) if origin < 0 else state, plan, origin < 0, abs(origin))
+    survey.enter([(yield from search(survey.state, plan.rules, zero, abs(origin)))])
+    return survey
+
+
+def _finish(survey: Survey, least: float) -> Errand[None]:
+    """Spend more solves only on a limit state that may matter beside the nearest of its system."""
+    far = any(outcome.end == "far" for outcome in survey.others)
+    if not (far and math.isfinite(least)) and (not survey.found or survey.beta**2 < least**2 + RELEVANT):
+        yield from survey.widen()
+    yield from survey._correct()
+
+
+def distinct(states: list[LimitState], seed: int) -> Errand[list[int]]:
+    """For each limit state, the first that is the same function, as those of a symmetric laminate's plies are."""
+    if len(states) == 1:
+        return [0]
+    points = 3 * normals(seed, "alike", 0, 8, states[0].dimension)
+    values = yield from together(state.at(points) for state in states)
+    known = [row if np.isfinite(row).sum() > 1 else None for row in values]
+
+    def alike(i: int, j: int) -> bool:
+        a, b = known[i], known[j]
+        return i == j or (a is not None and b is not None and np.allclose(a, b, 1e-10, 0, equal_nan=True))
+
+    return [next(j for j in range(i + 1) if alike(i, j)) for i in range(len(states))]
+
+
+def explore(states: list[LimitState], plan: Plan, origin: float | None) -> Errand[list[dict[str, Any]]]:
+    """For each limit state of a series system, its design points as plain data."""
+    firsts = yield from distinct(states, plan.seed)
+    own = sorted(set(firsts))
+    surveys = yield from together(begin(states[i], plan, origin) for i in own)
+    least = min(0.0 if survey.flipped else survey.beta for survey in surveys)
+    yield from together(_finish(survey, least) for survey in surveys)
+    return [surveys[own.index(first)].data() for first in firsts]

@@ -1,0 +1,171 @@
+"""One search for a design point: the point of g = 0 that is locally nearest to the origin.
+
+It is the improved HL-RF method (Zhang and Der Kiureghian, 1995), whose steps must lower a merit function. Two additions
+save gradients: a trial point is moved back towards the surface with single solves, and BFGS updates learn the curvature
+that makes plain HL-RF steps zigzag.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from hpcmlmc._types import Array, IntArray
+from hpcmlmc.methods.errands import Errand
+from hpcmlmc.methods.limit_state import LimitState
+
+REACH = 20.0
+"""The distance beyond which a design point is of no interest: its probability is below 1e-88."""
+
+_LONGEST_STEP = 8.0
+_SHORTEST_STEP = 2e-3  # of the distance from the origin. The last step is taken, so β is off by about its square
+_NOISY_STEP = 3e-2  # the same, where no step lowers the merit any more
+_HALVINGS, _CORRECTIONS = 8, 4
+
+
+@dataclass(frozen=True)
+class Rules:
+    step: float = 1e-3  # of finite differences
+    iterations: int = 100
+    own_gradient: bool = False
+
+
+@dataclass(frozen=True)
+class Outcome:
+    end: Literal["found", "known", "far", "failed"]
+    point: Array
+    gradient: Array
+    why: str = ""
+
+    @property
+    def alpha(self) -> Array:
+        return np.asarray(-self.gradient / length(self.gradient) + 0.0)
+
+    @property
+    def beta(self) -> float:
+        return float(self.alpha @ self.point)
+
+
+def length(vector: Array) -> float:
+    return math.sqrt(vector @ vector)
+
+
+def is_same(point: Array, other: Array) -> bool:
+    return length(point - other) < 0.1 * max(length(other), 1.0)
+
+
+def along_axes(axes: IntArray, step: float) -> Array:
+    moves = np.zeros((len(axes), 4))
+    moves[:, 0], moves[:, 1] = axes, step
+    return moves
+
+
+def _gradient(state: LimitState, rules: Rules, u: Array, g: float, careful: bool) -> Errand[Array]:
+    """By forward differences, or for an output with noise or few digits by longer, central ones."""
+    if rules.own_gradient:
+        return (yield from state.gradient(u))
+    axes = np.arange(len(u))
+    if not careful:
+        return ((yield from state.at(u, along_axes(axes, rules.step))) - g) / rules.step
+    step = min(30 * rules.step, max(rules.step, 0.1))
+    values = yield from state.at(u, np.concatenate([along_axes(axes, step), along_axes(axes, -step)]))
+    return (values[: len(u)] - values[len(u) :]) / (2 * step)
+
+
+def _inverse_hessian_times(pairs: list[tuple[Array, Array]], v: Array) -> Array:
+    """The two-loop recursion of BFGS, from the identity."""
+    weights = []
+    for s, y in reversed(pairs):
+        weights.append((s @ v) / (s @ y))
+        v = v - weights[-1] * y
+    for (s, y), weight in zip(pairs, reversed(weights), strict=True):
+        v = v + (weight - (y @ v) / (s @ y)) * s
+    return v
+
+
+def _towards_surface(state: LimitState, u: Array, gradient: Array, near: float) -> Errand[tuple[Array, float]]:
+    """By the secant method along the gradient, for as long as that helps, until the surface is within `near`."""
+    slope = length(gradient)
+    normal, g = gradient / slope, (yield from state.value(u))
+    for _ in range(_CORRECTIONS):
+        if not (slope > 0 and abs(g) > near * slope):
+            break
+        move = float(np.clip(-g / slope, -10 * near - 1, 10 * near + 1))
+        if math.isnan(value := (yield from state.value(u + move * normal))):
+            break
+        slope = (value - g) / move
+        if abs(value) < abs(g):
+            u, g = u + move * normal, value
+        elif value * g > 0:
+            break
+    return u, g
+
+
+def _line_search(
+    state: LimitState, u: Array, g: float, gradient: Array, step: Array, weight: float
+) -> Errand[tuple[Array, float] | None]:
+    """The first of ever shorter steps that lowers ½|u|² + weight·|g|. A point on which the model fails does not."""
+    merit = u @ u / 2 + weight * abs(g)
+    fall = min(float(u @ step) - weight * abs(g), 0.0)
+    share = min(1.0, _LONGEST_STEP / length(step))
+    for halving in range(_HALVINGS):
+        if halving < 2:
+            trial, value = yield from _towards_surface(state, u + share * step, gradient, 0.05 * share * length(step))
+        else:
+            trial = u + share * step
+            value = yield from state.value(trial)
+        if trial @ trial / 2 + weight * abs(value) < merit + 1e-3 * share * fall:
+            return trial, value
+        share /= 2
+    return None
+
+
+def search(state: LimitState, rules: Rules, u: Array, g: float, known: Sequence[Array] = ()) -> Errand[Outcome]:
+    """From `u`, where the margin is `g`. It ends early if it is on its way to a `known` design point."""
+    pairs: list[tuple[Array, Array]] = []
+    last: tuple[Array, Array] | None = None
+    careful, gradient = False, np.zeros(len(u))
+    for _ in range(rules.iterations):
+        gradient = yield from _gradient(state, rules, u, g, careful)
+        if not np.isfinite(gradient).all():
+            return Outcome("failed", u, gradient, "the model failed on a point that it needed")
+        if not length(gradient) > 1e-9 * abs(g):
+            if careful or rules.own_gradient:
+                return Outcome("failed", u, gradient, "the output does not change with the inputs there")
+            careful = True
+            continue
+
+        if last:
+            s, change = u - last[0], gradient - last[1]
+            if length(s) < 0.5 * length(u):  # a longer step says little about the surface here
+                y = s - (u @ gradient) / (gradient @ gradient) * change
+                damping = min(
+                    1.0, 0.8 * float(s @ s) / max(float(s @ (s - y)), 1e-300)
+                )  # Powell's, to stay positive definite
+                pairs.append((s, damping * y + (1 - damping) * s))
+        towards, across = _inverse_hessian_times(pairs, u), _inverse_hessian_times(pairs, gradient)
+        multiplier = (g - gradient @ towards) / (gradient @ across)
+        step = -towards - multiplier * across
+
+        plain = (gradient @ u - g) / (gradient @ gradient) * gradient - u  # the HL-RF step, which is zero at the end
+        scale = max(length(u), 1.0)
+        if max(length(step), length(plain)) < _SHORTEST_STEP * scale:
+            return Outcome("found", u + step, gradient)
+        if length(step) < 0.3 * scale and any(is_same(u + step, point) for point in known):
+            return Outcome("known", u + step, gradient)
+        if length(u) > REACH and length(u + plain) > REACH:
+            return Outcome("far", u, gradient)
+
+        weight = 2 * max(abs(multiplier), length(u) / length(gradient))
+        if moved := (yield from _line_search(state, u, g, gradient, step, weight)):
+            last, (u, g) = (u, gradient), moved
+        elif length(plain) < _NOISY_STEP * scale and abs(g) < _SHORTEST_STEP * length(gradient):
+            return Outcome("found", u + plain, gradient)
+        elif pairs or not (careful or rules.own_gradient):
+            careful, pairs, last = careful or not pairs, [], None
+        else:
+            why = "no step brought it nearer, as where the output has a kink, noise, or an extreme short of failure"
+            return Outcome("failed", u, gradient, why)
+    return Outcome("failed", u, gradient, f"it did not converge in {rules.iterations} iterations")
