@@ -79,11 +79,8 @@ def form():
             runs = [[_timed(f, margin, dimension, seconds=seconds) for f in (_our_form, _their_form)] for _ in range(5)]
             ours, theirs = np.min(runs, axis=0)
             total += ours[2], theirs[2]
-            print(f"  {name}, {1e3 * seconds:g} ms a solve: {1e3 * ours[2]:.1f} ms against {1e3 * theirs[2]:.1f} ms")
-            if seconds or dimension > 100:
-                figure(
-                    f"{name}, {1e3 * seconds:g} ms a solve, wall time over OpenTURNS'", ours[2] / theirs[2], at_most=1
-                )
+            times = f"{1e3 * ours[2]:.1f} ms over {1e3 * theirs[2]:.1f} ms"
+            figure(f"{name}, {1e3 * seconds:g} ms a solve, {times}", ours[2] / theirs[2], at_most=1)
         figure(f"{name}, difference in β = {ours[0]:.5f}", abs(ours[0] - theirs[0]), at_most=1e-4)
         figure(f"{name}, {ours[1]:.0f} calls over {theirs[1]:.0f}", ours[1] / theirs[1], at_most=1)
     for seconds, (ours, theirs) in totals.items():

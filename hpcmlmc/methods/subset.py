@@ -18,7 +18,7 @@ from hpcmlmc._pictures import Chart, Picture, Series, exhibit_of
 from hpcmlmc._schema import Real
 from hpcmlmc._types import Array
 from hpcmlmc.methods.allocation import MOST_BIAS
-from hpcmlmc.methods.chains import Stage, generator, propose, stages
+from hpcmlmc.methods.chains import Stage, generator, propose, stages, worth_solving
 from hpcmlmc.methods.draws import fingerprint
 from hpcmlmc.methods.errands import Agent, Job
 from hpcmlmc.methods.hierarchy import Z95
@@ -48,6 +48,7 @@ class Families(Sampler):
     seed: int
     state: LimitState
     stages: tuple[Stage, ...]
+    direction: Array
     output: str | None
     cohort: int = 1
     keep = 0
@@ -62,13 +63,13 @@ class Families(Sampler):
 
     @cached_property
     def key(self) -> str:
-        numbers = np.array([astuple(stage) for stage in self.stages])
-        return f"{self.stream} of {self.cohort} stages={fingerprint(numbers)}"
+        numbers = np.array([astuple(stage) for stage in self.stages], dtype=float)
+        return f"{self.stream} of {self.cohort} stages={fingerprint(numbers, self.direction)}"
 
     @property
     def solves(self) -> float:
         """Of a family, on average."""
-        return 1 + sum(1 - 1 / stage.length for stage in self.stages)
+        return 1 + sum(stage.solved * (1 - 1 / stage.length) for stage in self.stages)
 
     def block_levels(self, model: Model) -> list[int]:
         return [self.level]
@@ -92,7 +93,9 @@ class Families(Sampler):
             chains, margins, family = [u[inside]], [g[inside]], family[inside]
             for _ in range(stage.length - 1 if len(inside) else 0):
                 proposal = propose(chains[-1], stage.step, random)
-                values = self.state.margin(solve(self.level, proposal, family))
+                tried = worth_solving(chains[-1], proposal, stage, self.direction, random)
+                values = np.full(len(inside), np.inf)
+                values[tried] = self.state.margin(solve(self.level, proposal[tried], family[tried]))
                 refused = ~(values < stage.cut)
                 proposal[refused], values[refused] = chains[-1][refused], margins[-1][refused]
                 chains.append(proposal)
@@ -112,9 +115,9 @@ class Subset(OnOneLevel):
     type: Literal["subset"] = "subset"
     quantities: ClassVar[tuple[Any, ...]] = (Probability,)
     policies: ClassVar[tuple[str, ...]] = ("stop", "count")
-    stage_probability: Annotated[Real, Field(ge=0.02, le=0.5)] = 0.2
+    stage_probability: Annotated[Real, Field(ge=0.02, le=0.5)] = 0.1
     """The share of a stage's samples that pass on to the next."""
-    fit_samples: Annotated[Samples, Field(ge=100, le=10**5)] = 250
+    fit_samples: Annotated[Samples, Field(ge=100, le=10**5)] = 300
     """Samples in each stage of the pilot that fixes the stages."""
 
     def run(self, problem: Problem, runner: Runner) -> Result:
@@ -155,9 +158,16 @@ class _Estimation:
     def __post_init__(self) -> None:
         problem, state = self.problem, self.state
         found = tuple(Stage(**stage) for stage in self.pilot["stages"])
-        size = min(0.02 / (problem.model.cost(state.level) * (1 + len(found))), 2**18 / state.dimension, 512)
+        size = min(0.02 / (problem.model.cost(state.level) * (1 + len(found))), 2**18 / state.dimension, 2048)
         size = min(size, (self.options.max_samples or math.inf) / 4)
-        self.sampler = Families(problem.seed, state, found, problem.output, 1 << int(math.log2(max(size, 1))))
+        self.sampler = Families(
+            problem.seed,
+            state,
+            found,
+            np.array(self.pilot["direction"]),
+            problem.output,
+            1 << int(math.log2(max(size, 1))),
+        )
 
     def _result(self, summary: Summary) -> Result:
         sampler, families = self.sampler, summary.samples * self.sampler.cohort

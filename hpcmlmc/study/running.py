@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from hpcmlmc._errors import StudyError
 from hpcmlmc._toml import toml_value
 from hpcmlmc._version import __version__
 from hpcmlmc.methods.draws import from_name
+from hpcmlmc.methods.form.method import with_parts
 from hpcmlmc.methods.quantities import Probability
 from hpcmlmc.runtime.checkpoints import open_checkpoints
 from hpcmlmc.runtime.controller import Controller, Observer, Silent
@@ -49,6 +51,7 @@ class Sitting:
     observer: Observer = field(default_factory=Silent)
 
 
+@cache
 def versions() -> dict[str, str]:
     found = {"hpcmlmc": __version__, "python": platform.python_version(), "machine": platform.machine()}
     for name in _LIBRARIES:
@@ -64,7 +67,7 @@ def new_record(study: Study) -> Record:
     return Record(
         resolved,
         {"seed": resolved["seed"], "model": model, "quantity": resolved["quantity"], "sources": sources},
-        versions(),
+        dict(versions()),
     )
 
 
@@ -93,7 +96,7 @@ def _check_policy(record: Record, earlier: Mapping[str, Any], out: Path | None) 
 
 def conduct(study: Study, pool: Pool, sitting: Sitting, method: Callable[[Controller], Result] | None = None) -> Result:
     """Run the study's method, or another `method` on its model, in the controlling process."""
-    tables = study._tables
+    tables, problem = study._tables, study._tables.problem
     usage, stopper = (
         Usage(pool, sitting.elapsed, sitting.cpu_before),
         Stopper(sitting.walltime, sitting.before + sitting.elapsed),
@@ -113,7 +116,9 @@ def conduct(study: Study, pool: Pool, sitting: Sitting, method: Callable[[Contro
             pool, setting_of(study), checkpoints, usage, stopper, sitting.observer, labels,
             lambda address, level: _repeat_command(study, sitting.out, address, level), sitting.interval,
         )  # fmt: skip
-        return controller.run(method or (lambda runner: tables.method.run(tables.problem, runner)))
+        return controller.run(
+            method or (lambda runner: with_parts(tables.method.run(problem, runner), problem, runner))
+        )
 
 
 def run(

@@ -87,6 +87,20 @@ def analyse(options: Form, problem: Problem, runner: Runner, state: LimitState) 
     return Analysis.of(modes_of(problem, state), plan, agent, origin), agent
 
 
+def with_parts(result: Result, problem: Problem, runner: Runner) -> Result:
+    """A sampling method's probability for a system, with the governing part and each part's own from design points."""
+    is_system = isinstance(problem.quantity, Probability) and problem.output == getattr(
+        problem.model, "main_output", ""
+    )
+    if not is_system or "parts" in result.details or math.isnan(result.estimate) or not problem.model.dimension(0):
+        return result
+    runner.publish(result)
+    options = Form(design_points=1, sorm=problem.model.cost(0) < _QUICK_SOLVE)
+    about = analyse(options, problem, runner, LimitState.of(problem, 0))[0].about_parts()
+    source = {"parts_from": f"{'SORM' if options.sorm else 'FORM'} on level 0"} if about else {}
+    return replace(result, details=result.details | about | source)
+
+
 def _gradient_error(state: LimitState, point: DesignPoint, seed: int) -> Errand[float]:
     """Of a model's own gradient, relative to its size, by central differences in three random directions."""
     steps = normals(seed, "directions", 0, 3, state.dimension)
