@@ -1,0 +1,58 @@
+"""What separable Monte Carlo asks of a model: failure as a cheap function of two independent groups of inputs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+
+from hpcmlmc._types import Array
+from hpcmlmc.sampling.inputs import Inputs, Values
+
+
+@dataclass(frozen=True)
+class Event:
+    """Failure is sign · (output − threshold) < 0."""
+
+    output: str | None  # None for the model's only or main one
+    threshold: float
+    sign: float
+
+
+def least_product(responses: Array, capacities: Array) -> Array:
+    """Margins that are bilinear in each of several parts, such as plies, of which the least counts.
+
+    `responses` are (n, parts, k), and `capacities` (m, parts, k), or (m, 1, k) if the parts share them. A split with
+    this for its `margins` is compared by a compiled loop.
+    """
+    return np.asarray((responses.transpose(1, 0, 2) @ capacities.transpose(1, 2, 0)).min(axis=0))
+
+
+@dataclass(frozen=True)
+class Split:
+    """A model's two sides. Each is given all inputs by name, with those of the other side at their means.
+
+    A side raises `SolveError`, or gives a number that is not finite, for a sample that is impossible.
+    """
+
+    cheap: tuple[str, ...]  # the inputs on the side of the capacities
+    responses: Callable[[Values], Array]  # (n, ...), at about the model's cost of a solve
+    capacities: Callable[[Values], Array]  # (m, ...)
+    margins: Callable[[Array, Array], Array] = least_product  # (n, m), negative at failure
+    capacity_seconds: float = 3e-7  # declared, with the drawing of its inputs
+    comparison_seconds: float = 2e-9
+
+
+@runtime_checkable
+class Splittable(Protocol):
+    """What a `Model` with named inputs adds for separable Monte Carlo."""
+
+    @property
+    def inputs(self) -> Inputs: ...
+
+    def split(self, level: int, event: Event, regroup: bool) -> Split:
+        """With `regroup`, the responses are those to a unit load, and the load is among the cheap inputs.
+
+        It is called often, so it solves nothing. It raises `BadKey` against a key of the method, "type" or "regroup",
+        if the model cannot be split so.
+        """
