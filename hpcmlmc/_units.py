@@ -20,6 +20,7 @@ _KINDS = {
     "MPa": "a stress",
     "N": "a force",
     "N/mm": "a force per length",
+    "N·mm/mm": "a moment per length",
     "degree": "an angle",
 }
 

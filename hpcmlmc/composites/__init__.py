@@ -1,1 +1,1 @@
-"""Private. Plies and lamination theory."""
+"""Private. Plies, lamination theory, homogenisation and failure criteria."""

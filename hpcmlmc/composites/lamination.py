@@ -15,7 +15,7 @@ MODULI = ("E1", "E2", "G12", "nu12", "G13", "G23")
 
 @dataclass(frozen=True)
 class Laminates:
-    """n laminates of p plies each."""
+    """n laminates of p plies each. Angles or thicknesses that all n share may be given as one row."""
 
     angles: Array  # (n, p), degrees
     thickness: Array  # (n, p)
@@ -35,7 +35,7 @@ class Laminates:
 
     def stiffness(self) -> tuple[Array, Array]:
         """A, B and D as (n, 3, 3, 3), and the transverse shear stiffness (n, 2, 2), with no shear factor."""
-        abd, shear = np.empty((len(self.angles), 3, 3, 3)), np.empty((len(self.angles), 2, 2))
+        abd, shear = np.empty((len(self.moduli), 3, 3, 3)), np.empty((len(self.moduli), 2, 2))
         _integrate(self.angles, self.thickness, self.moduli, abd, shear)
         return abd, shear
 
@@ -52,16 +52,17 @@ def require_positive(name: str, drawn: Array) -> None:
 def _integrate(angles: Array, thickness: Array, moduli: Array, abd: Array, shear: Array) -> None:
     """By the invariants of Tsai and Pagano: the stack enters only through moments of 1, cos and sin of 2θ and 4θ."""
     v = np.empty((3, 5))
-    for n in range(len(angles)):
-        v[:] = 0.0
-        z = -thickness[n].sum() / 2
-        for k in range(angles.shape[1]):
-            t, twice = thickness[n, k], angles[n, k] * (math.pi / 90)
-            c, s, middle = math.cos(twice), math.sin(twice), z + t / 2
-            for i, weight in enumerate((t, t * middle, t * (middle * middle + t * t / 12))):
-                for j, harmonic in enumerate((1.0, c, s, c * c - s * s, 2 * s * c)):
-                    v[i, j] += weight * harmonic
-            z += t
+    for n in range(len(moduli)):
+        if n < len(angles) or n < len(thickness):
+            v[:], row = 0.0, min(n, len(thickness) - 1)
+            z = -thickness[row].sum() / 2
+            for k in range(angles.shape[1]):
+                t, twice = thickness[row, k], angles[min(n, len(angles) - 1), k] * (math.pi / 90)
+                c, s, middle = math.cos(twice), math.sin(twice), z + t / 2
+                for i, weight in enumerate((t, t * middle, t * (middle * middle + t * t / 12))):
+                    for j, harmonic in enumerate((1.0, c, s, c * c - s * s, 2 * s * c)):
+                        v[i, j] += weight * harmonic
+                z += t
 
         e1, e2, g12, nu12, g13, g23 = moduli[n, 0], moduli[n, 1], moduli[n, 2], moduli[n, 3], moduli[n, 4], moduli[n, 5]
         q11 = e1 / (1 - nu12 * nu12 * e2 / e1)

@@ -11,7 +11,43 @@ from hpcmlmc.composites.layup import MAX_PLIES, parse_layup
 from hpcmlmc.sampling.numbers import SIZES, Angle, Length, Modulus, Number, Offset, Ratio, mean_of
 
 
-class Ply(Table):
+class Material(Table):
+    """Moduli or strengths, none of which may be a bare number that was meant in GPa or in Pa."""
+
+    def _least(self) -> dict[str, float]:
+        """The least likely value of each key that is a stress, in MPa."""
+        raise NotImplementedError
+
+    def _unlikely(self) -> dict[str, float]:
+        """The stresses that are far more likely to be in another unit than in MPa."""
+        least = self._least()
+        means = {name: mean_of(value) for name, value in self if name in least and value is not None}
+        return {name: mean for name, mean in means.items() if not least[name] <= mean <= 5e6}
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _is_in_mpa(cls, data: Any, validate: Callable[[Any], Self]) -> Self:
+        material = validate(data)
+        for name, mean in material._unlikely().items() if isinstance(data, Mapping) else ():
+            given = [data[name].get(key) for key in SIZES] if isinstance(data[name], Mapping) else [data[name]]
+            if not any(isinstance(text, str) and text.strip()[-1:].isalpha() for text in given):
+                unit, kind = "Pa" if mean > 5e6 else "GPa", "modulus" if name[0] in "EG" else "strength"
+                advice = f'Write "{mean:g} {unit}", or "{mean:g} MPa" if that is meant.'
+                raise BadKey(name, f"is {mean:g}, which looks like {unit}, but a bare {kind} is in MPa. {advice}")
+        return material
+
+    @model_serializer(mode="wrap")
+    def _with_units_where_needed(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
+        data = dump(self)
+        for name in self._unlikely():
+            if isinstance(data[name], dict):
+                data[name] |= {key: f"{data[name][key]!r} MPa" for key in SIZES if key in data[name]}
+            else:
+                data[name] = f"{data[name]!r} MPa"
+        return data
+
+
+class Ply(Material):
     E1: Modulus
     """Young's modulus along the fibres."""
     E2: Modulus
@@ -25,36 +61,15 @@ class Ply(Table):
     G23: Modulus | None = None
     """The transverse shear modulus across the fibres. By default it is the sample's G12."""
 
-    def _unlikely(self) -> dict[str, float]:
-        """The moduli that are far more likely to be in another unit than in MPa."""
-        means = {name: mean_of(value) for name, value in self if name != "nu12" and value is not None}
-        least = dict.fromkeys(means, means["E1"] / 500) | {"E1": 1000.0}
-        return {name: mean for name, mean in means.items() if not least[name] <= mean <= 5e6}
+    def _least(self) -> dict[str, float]:
+        return dict.fromkeys(("E2", "G12", "G13", "G23"), mean_of(self.E1) / 500) | {"E1": 1000.0}
 
-    @model_validator(mode="wrap")
-    @classmethod
-    def _is_possible(cls, data: Any, validate: Callable[[Any], Self]) -> Self:
-        ply = validate(data)
-        for name, mean in ply._unlikely().items() if isinstance(data, Mapping) else ():
-            given = [data[name].get(key) for key in SIZES] if isinstance(data[name], Mapping) else [data[name]]
-            if not any(isinstance(text, str) and text.strip()[-1:].isalpha() for text in given):
-                unit = "Pa" if mean > 5e6 else "GPa"
-                advice = f'Write "{mean:g} {unit}", or "{mean:g} MPa" if that is meant.'
-                raise BadKey(name, f"is {mean:g}, which looks like {unit}, but a bare modulus is in MPa. {advice}")
-        limit = (mean_of(ply.E1) / mean_of(ply.E2)) ** 0.5
-        if abs(mean_of(ply.nu12)) >= limit:
+    @model_validator(mode="after")
+    def _is_possible(self) -> Self:
+        limit = (mean_of(self.E1) / mean_of(self.E2)) ** 0.5
+        if abs(mean_of(self.nu12)) >= limit:
             raise BadKey("nu12", f"makes an impossible material: its size must be below sqrt(E1/E2) = {limit:.4g}.")
-        return ply
-
-    @model_serializer(mode="wrap")
-    def _with_units_where_needed(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
-        data = dump(self)
-        for name in self._unlikely():
-            if isinstance(data[name], dict):
-                data[name] |= {key: f"{data[name][key]!r} MPa" for key in SIZES if key in data[name]}
-            else:
-                data[name] = f"{data[name]!r} MPa"
-        return data
+        return self
 
 
 def _shorthand(value: Any) -> Any:
@@ -65,8 +80,8 @@ def _shorthand(value: Any) -> Any:
     return value
 
 
-class Stack(Table):
-    """The keys of every model that is made of plies."""
+class Layup(Table):
+    """The keys of every model that is made of plies, apart from their material."""
 
     layup: Annotated[list[Angle], Field(max_length=MAX_PLIES), BeforeValidator(_shorthand)]
     """Ply angles from the x axis, bottom ply first: a list, or shorthand like "[45/-45/0_2/90]s"."""
@@ -76,8 +91,6 @@ class Stack(Table):
     """Added to each ply's angle. A distribution is drawn once a ply."""
     ply_thickness_error: Offset = 0.0
     """Added to each ply's thickness. A distribution is drawn once a ply."""
-    ply: Ply
-    """The material of all plies. A distribution in it is drawn once for all plies."""
 
     @model_validator(mode="after")
     def _is_a_laminate(self) -> Self:
@@ -103,5 +116,14 @@ class Stack(Table):
             "ply_angle_error": [self.ply_angle_error] * plies,
             "ply_thickness": self.ply_thickness,
             "ply_thickness_error": [self.ply_thickness_error] * plies,
-            **{name: value for name, value in self.ply if value is not None},
         }
+
+
+class Stack(Layup):
+    """A layup of plies whose constants are given."""
+
+    ply: Ply
+    """The material of all plies. A distribution in it is drawn once for all plies."""
+
+    def stack_inputs(self) -> dict[str, Number | list[Number]]:
+        return super().stack_inputs() | {name: value for name, value in self.ply if value is not None}

@@ -31,3 +31,8 @@ class Copula(Table):
 
     def factor(self) -> Array:
         return np.asarray(np.linalg.cholesky(self.matrix))
+
+    def among(self, names: list[str]) -> Array:
+        """The correlations of these inputs' normals. One that the copula does not name is independent."""
+        pick = np.array([[name == own for own in self.inputs] for name in names], dtype=float)
+        return np.asarray(np.eye(len(names)) + pick @ (self.matrix - np.eye(len(self.inputs))) @ pick.T)

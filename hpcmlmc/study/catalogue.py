@@ -18,12 +18,21 @@ from hpcmlmc.methods.quantities import (
 from hpcmlmc.models.base import ModelTable
 from hpcmlmc.models.command.table import CommandTable
 from hpcmlmc.models.cosserat.table import CosseratTable
+from hpcmlmc.models.laminate.table import LaminateTable
 from hpcmlmc.models.own import OwnModel
 from hpcmlmc.models.panel.table import PanelTable
 from hpcmlmc.models.python import PythonTable
 from hpcmlmc.models.umbridge import UmbridgeTable
 
-MODELS: tuple[type[ModelTable], ...] = (PanelTable, CosseratTable, PythonTable, CommandTable, UmbridgeTable, OwnModel)
+MODELS: tuple[type[ModelTable], ...] = (
+    PanelTable,
+    CosseratTable,
+    LaminateTable,
+    PythonTable,
+    CommandTable,
+    UmbridgeTable,
+    OwnModel,
+)
 QUANTITIES: tuple[type[Quantity], ...] = (
     Mean,
     Probability,

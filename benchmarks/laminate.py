@@ -1,0 +1,3 @@
+"""The laminate: samples a second, and the solves of its cell."""
+
+BENCHMARKS = {}

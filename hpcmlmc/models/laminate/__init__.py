@@ -1,0 +1,1 @@
+"""Private. The first-ply failure of a laminate."""

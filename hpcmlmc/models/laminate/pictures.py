@@ -1,0 +1,87 @@
+"""What a report shows of a laminate."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hpcmlmc._errors import SolveError
+from hpcmlmc._pictures import Bars, Chart, Picture, Series
+from hpcmlmc.composites.criteria import UNSTRESSED
+from hpcmlmc.models.laminate.outputs import MAIN, Outputs
+from hpcmlmc.models.laminate.table import CONSTANTS
+from hpcmlmc.sampling.streams import normals
+
+if TYPE_CHECKING:
+    from hpcmlmc.models.laminate.model import Laminate
+
+_MOST_BARS = 12
+_COMPONENTS = ("σ11", "σ22", "τ12", "σ33", "τ13", "τ23")
+
+
+def _usage(model: "Laminate", outputs: Outputs) -> Bars:
+    """Of plies with one angle and one stress, only the lowest."""
+    plies = [ply for ply, _ in model.selections[MAIN].points(np.array([model.angles]))] if outputs.loaded.flat else None
+    names = [model.plies[ply] for ply in plies] if plies else model.plies
+    names = [f"{name}.{mode}" for name in names for mode in model.modes] if len(model.modes) > 1 else names
+    used = {name: round(1 / float(outputs[name][0]), 4) for name in names}
+    most = sorted(used, key=lambda name: -used[name])[:_MOST_BARS]
+    return Bars("Nearness to failure", "load over the load at failure", {name: used[name] for name in most})
+
+
+def _stresses(model: "Laminate", outputs: Outputs) -> list[Chart]:
+    points = [(ply, face) for ply in range(len(model.plies)) for face in (0, 1)]
+    stress = np.array([outputs.loaded.stress(*point).components[:, 0] for point in points]).T
+    z = [outputs.loaded.faces[0, ply + face] for ply, face in points]
+    series = [Series(name, values, z) for name, values in zip(_COMPONENTS, stress, strict=False)]
+    return [
+        Chart("Along the fibres", "σ11 (MPa)", "z (mm)", [Series("", stress[0], z)]),
+        Chart("On the matrix", "stress (MPa)", "z (mm)", series[1:]),
+    ]
+
+
+def _envelope(model: "Laminate", outputs: Outputs) -> Chart:
+    """Each direction's stresses are scaled by the laminate's stiffness, so that a slender envelope is well drawn."""
+    turn, loaded = np.linspace(0, 2 * np.pi, 361), outputs.loaded
+    ply = model.elasticity.constants(model.default_level, model.inputs.means())
+    values = {name: np.repeat(mean, len(turn), axis=0) for name, mean in model.inputs.means().items()}
+    stiffness = loaded.laminates.stiffness()[0][0, 0, :2, :2]
+    x, y = stiffness @ [np.cos(turn), np.sin(turn)] / np.abs(stiffness).max()
+    values |= dict.fromkeys(model.table.load.numbers(), 0 * turn)
+    values |= {"sigma_x": x, "sigma_y": y, "load_factor": np.ones(len(turn))}
+    ratio = model.outputs(0, values, type(ply)(*np.repeat(ply, len(turn), axis=1)))[MAIN]
+    ratio = np.where(ratio < UNSTRESSED, ratio, np.nan)
+    series = [Series("first-ply failure", ratio * x, ratio * y)]
+    if not loaded.resultants[2:].any() and not loaded.through:
+        x, y = loaded.resultants[:2] / loaded.laminates.thickness.sum()
+        series.append(Series("the load", x, y, "marks"))
+    return Chart("Under σx and σy alone", "σx (MPa)", "σy (MPa)", series)
+
+
+def _scatter(model: "Laminate") -> list[Picture]:
+    try:
+        found = model.perturbation(model.default_level)
+        sampled = found and model.evaluate(model.default_level, normals(0, "picture", 0, 400, model.dimension(0)))
+    except SolveError:  # on a sample that is no part of the answer
+        return []
+    if not found or not sampled:
+        return []
+    turn, charts = np.linspace(0, 2 * np.pi, 91), []
+    for pair in (("E1", "E2"), ("E2", "G12"), ("nu12", "nu23")):
+        at = [CONSTANTS.index(name) for name in pair]
+        variances, axes = np.linalg.eigh(found.covariance[np.ix_(at, at)])
+        radii = np.sqrt(-2 * np.log(0.05) * np.abs(variances))
+        ellipse = found.mean[at, None] + axes * radii @ [np.cos(turn), np.sin(turn)]
+        scale, (x, y) = (1.0, ["ν12", "ν23"]) if "nu12" in pair else (1e-3, [f"{name} (GPa)" for name in pair])
+        cloud = Series("", scale * sampled[pair[0]], scale * sampled[pair[1]], "cloud")
+        charts.append(Chart("", x, y, [cloud, Series("", scale * ellipse[0], scale * ellipse[1])]))
+    caption = "The ply's constants in 400 samples, and the 95% ellipses of their moments by perturbation."
+    return [Picture("constants", caption, charts)]
+
+
+def pictures(model: "Laminate") -> list[Picture]:
+    outputs, at_mean = model.at_mean(model.default_level), "with every input at its mean."
+    return [
+        Picture("model", f"First-ply failure, {at_mean}", [_usage(model, outputs), _envelope(model, outputs)]),
+        Picture("stresses", f"The stresses in each ply's own axes, {at_mean}", _stresses(model, outputs)),
+        *_scatter(model),
+    ]

@@ -1,0 +1,100 @@
+"""A laminate's failure as a product of its stresses and its strengths, for separable Monte Carlo."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hpcmlmc._schema import BadKey
+from hpcmlmc._types import Array
+from hpcmlmc.composites.criteria import Index, Strengths
+from hpcmlmc.composites.stresses import Stress
+from hpcmlmc.models.laminate.outputs import MAIN, Point, Selection
+from hpcmlmc.models.laminate.plies import strengths
+from hpcmlmc.models.split import Event, Split, least_product
+from hpcmlmc.sampling.inputs import Values
+
+if TYPE_CHECKING:
+    from hpcmlmc.models.laminate.model import Laminate
+
+_BRANCHING = ("maximum-stress", "tsai-hill", "hashin")  # their terms depend on the signs of the stresses
+
+
+def _stacked(parts: list[list[Array]]) -> Array:
+    """(n, parts, k), with zeros after a part's own terms."""
+    found = np.zeros((len(parts[0][0]), len(parts), max(map(len, parts))))
+    for i, terms in enumerate(parts):
+        found[:, i, : len(terms)] = np.transpose(terms)
+    return found
+
+
+class _Sides:
+    """A part is one mode at one point. Its margin is 1 less its index, under the load times the threshold."""
+
+    def __init__(
+        self, model: "Laminate", level: int, selection: Selection, threshold: float, scales: list[str]
+    ) -> None:
+        self._model, self._level, self._modes, self._threshold = model, level, selection.modes, threshold
+        self._scales = scales  # the inputs that multiply the whole load, and go with the strengths
+        reversible = model.table.criterion in _BRANCHING and any(map(model.inputs.is_random, scales))
+        self._signs = (1.0, -1.0) if reversible else (1.0,)
+        self._points: list[Point] = selection.points(None if model.bends else np.array([model.angles]))
+        self._any_stress, self._any_strengths = model.any_sample  # stands in for the other side
+
+    def _indices(self, stress: Stress, resisting: Strengths) -> list[Index]:
+        indices = self._model.criterion(stress, resisting)
+        return [indices[mode] for mode in self._modes]
+
+    def responses(self, values: Values) -> Array:
+        one = np.ones(len(values["load_factor"]))
+        ply = self._model.elasticity.constants(self._level, values)
+        loaded, parts = self._model.loaded(values | dict.fromkeys(self._scales, one), ply), []
+        for point in self._points:
+            stress = loaded.stress(*point).components
+            ways = [self._indices(Stress(sign * stress), self._any_strengths) for sign in self._signs]
+            for mode in zip(*ways, strict=True):
+                parts.append([one, *(value for index in mode for _, value in index.linear + index.quadratic)])
+        return _stacked(parts)
+
+    def capacities(self, values: Values) -> Array:
+        resisting, one = strengths(values, self._model.table.needs_s23), np.ones(len(values["load_factor"]))
+        load = self._threshold * np.prod([one, *(values[name] for name in self._scales)], axis=0)
+        loads = [np.maximum(sign * load, 0.0) for sign in self._signs] if len(self._signs) > 1 else [load]
+        parts = []
+        for index in self._indices(self._any_stress, resisting):
+            terms = [(c, 1) for c, _ in index.linear] + [(c, 2) for c, _ in index.quadratic]
+            parts.append([one, *(-c * size**degree for size in loads for c, degree in terms)])
+        return np.tile(_stacked(parts), (1, len(self._points) if len(parts) > 1 else 1, 1))
+
+    @property
+    def products(self) -> int:
+        """In one comparison."""
+        terms = max(len(i.linear + i.quadratic) for i in self._indices(self._any_stress, self._any_strengths))
+        return len(self._points) * len(self._modes) * (1 + len(self._signs) * terms)
+
+
+def _survival(responses: Array, capacities: Array) -> Array:
+    return -least_product(responses, capacities)
+
+
+def split(model: "Laminate", level: int, event: Event, regroup: bool) -> Split:
+    table, output = model.table, event.output or MAIN
+    if output not in model.selections:
+        raise BadKey("type", f'cannot be "separable" for the output {output!r:.80}, which is no strength ratio.')
+    if not event.threshold > 0:
+        raise BadKey("type", 'is "separable", which needs a positive threshold for a strength ratio.')
+    if table.needs_s23 and table.matrix and table.matrix.tensile_strength and model.inputs.is_random("matrix.nu"):
+        raise BadKey(
+            "type",
+            'cannot be "separable" while S23 comes from the matrix, since matrix.nu then enters both the stresses and '
+            "the strengths. Give model.strength.S23 or eta.",
+        )
+    loads = [name for name, number in table.load.numbers().items() if number]
+    scales = ["load_factor", *(loads if len(loads) == 1 else [])] if regroup else []
+    sides = _Sides(model, level, model.selections[output], event.threshold, scales)
+    return Split(
+        (*table.strength_numbers(), *scales),
+        sides.responses,
+        sides.capacities,
+        least_product if event.sign > 0 else _survival,
+        comparison_seconds=1.2e-10 * sides.products,
+    )
