@@ -82,7 +82,8 @@ class Laminate(InputModel):
     def loaded(self, values: Values, ply: Constants) -> Loaded:
         stack = {name: _shared(values[name]) for name in _STACK}
         laminates, factor = Laminates.from_inputs(stack | ply._asdict()), values["load_factor"]
-        thickness, resultants = laminates.thickness.sum(axis=1), np.empty((6, len(factor)))
+        thickness = sum(laminates.thickness.T)  # in one order, however the array is laid out
+        resultants = np.empty((6, len(factor)))
         for i, (axis, stress) in enumerate(zip(("x", "y", "xy"), ("sigma_x", "sigma_y", "tau_xy"), strict=True)):
             resultants[i] = factor * (_shared(values[f"N{axis}"]) + _shared(values[stress]) * thickness)
             resultants[i + 3] = factor * values[f"M{axis}"]
