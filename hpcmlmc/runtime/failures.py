@@ -1,5 +1,6 @@
 """What happens on a worker when the model fails on a sample."""
 
+import copy
 import faulthandler
 import math
 import signal
@@ -119,6 +120,14 @@ class GuardedModel:
         self._failures, self._warm, self._group = failures, warm, group
         self._output = output
         self._stand_in = counted_as if failures.policy == "count" else math.nan
+        self._counts_solves = True
+
+    def through(self, model: Any, tally: Literal["solves", "failures", "nothing"]) -> "GuardedModel":
+        other = copy.copy(self)
+        other.model, other._output, other._counts_solves = model, None, tally == "solves"
+        if tally == "nothing":
+            other.work, other.failed = np.zeros_like(self.work), {}
+        return other
 
     @property
     def seconds(self) -> float:
@@ -137,6 +146,8 @@ class GuardedModel:
             values = np.concatenate([self._solve(level, normals[row], indices[row], retries) for row in rows])
         else:
             values = self._solve(level, normals, indices, retries)
+        if not self._counts_solves:
+            return values
         self.work[summary.SOLVES, level] += len(indices)
         if level in self._warm:
             self.work[summary.TIMED, level] += len(indices)

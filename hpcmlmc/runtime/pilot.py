@@ -143,6 +143,7 @@ class Pilot:
         extra_set_ups = float(set_up @ (np.minimum(solves[: len(set_up)], workers) - first_calls))
         serial = sum(step.cost(model) for s in self._streams for step in s.first) * self._slowness(work, 1)
         spread = float(more @ seconds) + sum(s.more * self._overheads.get(s.like.key, 0.0) for s in self._streams)
+        spread += sum(stream.more * stream.seconds for stream in self._streams)
         start_up = max(usage.cpu_seconds - usage.busy, 0.0) / (controller.pool.workers + 1)
 
         cpu = self._busy + extra_set_ups + serial + spread + start_up * (workers + 1)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 from hpcmlmc._types import Array, IntArray
 from hpcmlmc.models.protocol import Model
@@ -28,6 +28,9 @@ class Solve(Protocol):
 
     def count_screened(self, level: int, count: int) -> None:
         """Record solves that bounds stood in for."""
+
+    def through(self, model: Any, tally: Literal["solves", "failures", "nothing"]) -> "Solve":
+        """The same policy around a stand-in for the model. `tally` is what of its work enters the accounts."""
 
 
 @dataclass(frozen=True)
@@ -125,6 +128,7 @@ class Planned:
     solves: Mapping[int, float]  # by level, of each of those
     like: Sampler  # the stream itself, or the nearest to it that exists
     first: tuple[Sampler, ...] = ()  # what must be built before it can begin
+    seconds: float = 0.0  # declared, of each sample's work other than solves
 
 
 class Runner(Protocol):
