@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -36,11 +36,13 @@ class Split:
     """
 
     cheap: tuple[str, ...]  # the inputs on the side of the capacities
-    responses: Callable[[Values], Array]  # (n, ...), at about the model's cost of a solve
+    shape: tuple[int, ...]  # of one response
+    responses: Callable[[Values], Array]  # (n, *shape), at about the model's cost of a solve
     capacities: Callable[[Values], Array]  # (m, ...)
     margins: Callable[[Array, Array], Array] = least_product  # (n, m), negative at failure
     capacity_seconds: float = 3e-7  # declared, with the drawing of its inputs
     comparison_seconds: float = 2e-9
+    together: Callable[[Values, Any], Array] | None = None  # `responses`, for a model with `evaluate_together`
 
 
 @runtime_checkable
