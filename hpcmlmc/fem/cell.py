@@ -22,8 +22,14 @@ Packing = Literal["square", "hexagonal"]
 _SIDES = {"square": 4, "hexagonal": 6}
 _SECTORS = {"square": 4, "hexagonal": 3}  # elements round the quarter on level 0. It has a ring in each material
 
-# The problems: which components are held on mirror lines of constant x, and on those of constant y.
-_STRETCH, _DISTORT, _SLIDE = ((True, False), (False, True)), ((False, True), (True, False)), ((True,), (False,))
+_Problem = Literal["stretch", "distort", "slide"]  # the normal strains, γ23, and γ12
+
+# Which components are held on the mirror lines of constant x, and which on those of constant y.
+_HELD: dict[_Problem, tuple[tuple[bool, ...], tuple[bool, ...]]] = {
+    "stretch": ((True, False), (False, True)),
+    "distort": ((False, True), (True, False)),
+    "slide": ((True,), (False,)),
+}
 
 
 def densest(packing: Packing) -> float:
@@ -54,6 +60,10 @@ class Cell:
     """One mesh. Each level halves its elements both ways, and divides the constants' errors by 16."""
 
     def __init__(self, packing: Packing, level: int) -> None:
+        from scipy.linalg.lapack import dpbsv
+
+        self._cholesky = dpbsv
+        self._meshed: tuple[float, tuple[Array, Array]] | None = None  # the last fibre fraction, and its integrals
         self._packing, self._rings, sectors = packing, 1 << level, _SECTORS[packing] << level
         angles, wedge = np.linspace(0, math.pi / 2, 2 * sectors + 1), 2 * math.pi / _SIDES[packing]
         self._rays = np.stack([np.cos(angles), np.sin(angles)], axis=1)
@@ -88,56 +98,81 @@ class Cell:
         return _Unknowns(number, sign, int(free.sum()), int(spans.max()))
 
     @cached_property
-    def _problems(self) -> list[_Unknowns]:
-        return [self._unknowns(*held) for held in (_STRETCH, _DISTORT, _SLIDE)]
+    def _problems(self) -> dict[_Problem, _Unknowns]:
+        return {problem: self._unknowns(*held) for problem, held in _HELD.items()}
 
     @property
     def dofs(self) -> int:
         """Of the two problems that a laminate needs."""
-        return self._problems[0].count + self._problems[2].count
+        return self._problems["stretch"].count + self._problems["slide"].count
 
-    def _relax(self, problem: int, fractions: Array, stiffness: Array, stress: Array) -> Array:
-        """What the periodic part takes off the mean stiffness, (n, cases, cases).
+    def _geometry(self, fraction: float) -> tuple[Array, Array]:
+        if self._meshed is None or self._meshed[0] != fraction:
+            self._meshed = fraction, _integrals(self.points(fraction), self.elements, _SLOPES, _WEIGHTS)
+        return self._meshed[1]
 
-        By sample and material, `stiffness` (n, 2, 2c, 2c) acts on the gradients of the c components, and `stress`
-        (n, 2, cases, 2c) is that of each unit mean strain.
+    def _solve(self, problem: _Problem, fraction: float, stiffness: Array, stress: Array) -> tuple[Array, Array]:
+        """The forces f (cases, unknowns) that each unit mean strain leaves out of balance, and K⁻¹ fᵀ.
+
+        By material, `stiffness` (2, 2c, 2c) acts on the gradients of the c components, and `stress` (2, cases, 2c) is
+        that of each mean strain.
         """
-        from scipy.linalg.lapack import dpbsv
+        unknowns = self._problems[problem]
+        band, forces = np.zeros((unknowns.count, unknowns.band + 1)), np.zeros((stress.shape[1], unknowns.count))
+        _assemble(*self._geometry(fraction), unknowns.number, unknowns.sign, stiffness, stress, band, forces)
+        _, solved, failed = self._cholesky(band.T, forces.T, lower=1, overwrite_ab=1)
+        if failed:
+            raise SolveError("the cell's stiffness matrix is not positive definite.")
+        return forces, solved
 
-        unknowns, cases = self._problems[problem], stress.shape[2]
-        found, geometry, meshed = np.empty((len(fractions), cases, cases)), None, math.nan
-        for n, fraction in enumerate(fractions):
-            if geometry is None or fraction != meshed:
-                geometry, meshed = _integrals(self.points(fraction), self.elements, _SLOPES, _WEIGHTS), fraction
-            band, forces = np.zeros((unknowns.count, unknowns.band + 1)), np.zeros((cases, unknowns.count))
-            _assemble(*geometry, unknowns.number, unknowns.sign, stiffness[n], stress[n], band, forces)
-            _, solved, failed = dpbsv(band.T, forces.T, lower=1, overwrite_ab=1)
-            if failed:
-                raise SolveError("the cell's stiffness matrix is not positive definite.")
-            found[n] = forces @ solved
-        return found / self._area
-
-    def _in_plane(self, problem: int, fibre: Hill, matrix: Hill, fractions: Array) -> Array:
-        k, cross, _, m, _ = np.stack([fibre, matrix], axis=2)[..., None]
-        swell, stretch, shear = np.array([[1.0, 0, 0, 1], [1, 0, 0, -1], [0, 1, 1, 0]])
-        deviatoric = np.outer(stretch, stretch) + np.outer(shear, shear)
-        stiffness = k[..., None] * np.outer(swell, swell) + m[..., None] * deviatoric
-        stresses = [m * shear] if problem else [cross * swell, k * swell, m * stretch]
-        return self._relax(problem, fractions, stiffness, np.stack(stresses, axis=2))
+    def _relax(self, problem: _Problem, fibre: Hill, matrix: Hill, fractions: Array) -> Array:
+        """What the periodic part takes off the mean stiffness, (n, cases, cases)."""
+        samples = zip(fractions, *_laws(problem, fibre, matrix), strict=True)
+        return np.asarray(np.array([np.dot(*self._solve(problem, *sample)) for sample in samples]) / self._area)
 
     def constants(self, fibre: Constants, matrix: Constants, fractions: Array) -> Constants:
         """Of n plies. A square array's G23 does not follow from them: see `transverse_shear`."""
         f, m = fibre.hill(), matrix.hill()
-        mean = Hill(*(fractions * a + (1 - fractions) * b for a, b in zip(f, m, strict=True)))
-        lost, p = self._in_plane(0, f, m, fractions), np.stack([f.p, m.p], axis=1)[:, :, None, None]
-        slid = self._relax(2, fractions, p * np.eye(2), p * np.array([[1.0, 0.0]]))
-        relaxed = lost[:, 1, 1], lost[:, 0, 1], lost[:, 0, 0], lost[:, 2, 2], slid[:, 0, 0]
-        return Hill(*(a - b for a, b in zip(mean, relaxed, strict=True))).constants()
+        stretched, slid = self._relax("stretch", f, m, fractions), self._relax("slide", f, m, fractions)
+        lost = stretched[:, 1, 1], stretched[:, 0, 1], stretched[:, 0, 0], stretched[:, 2, 2], slid[:, 0, 0]
+        return Hill(*(fractions * a + (1 - fractions) * b - c for a, b, c in zip(f, m, lost, strict=True))).constants()
 
     def transverse_shear(self, fibre: Constants, matrix: Constants, fractions: Array) -> Array:
         """G23."""
         f, m = fibre.hill(), matrix.hill()
-        return np.asarray(fractions * f.m + (1 - fractions) * m.m - self._in_plane(1, f, m, fractions)[:, 0, 0])
+        return np.asarray(fractions * f.m + (1 - fractions) * m.m - self._relax("distort", f, m, fractions)[:, 0, 0])
+
+    def transverse_stress(self, fibre: Constants, matrix: Constants, fractions: Array) -> tuple[Array, Array]:
+        """For one sample under a mean strain ε22 of 1, each element's centre (elements, 2) and mean σ22."""
+        (stiffness,), (stress,) = _laws("stretch", fibre.hill(), matrix.hill())
+        unknowns, points = self._problems["stretch"], self.points(fractions[0])[self.elements]
+        _, solved = self._solve("stretch", fractions[0], stiffness, stress)
+        periodic = -unknowns.sign * np.append(solved @ [0, 1, 1], 0.0)[unknowns.number]
+        slopes = self._geometry(fractions[0])[0].reshape(-1, 9, 2)
+        areas = np.einsum("ea,ea->e", points[:, :, 0], slopes[:, :, 0])
+        gradient = np.einsum("eai,eaj,e->eij", periodic, slopes, 1 / areas).reshape(2, -1, 4) + np.eye(4)[0]
+        return points[:, 4], np.einsum("mk,mek->me", stiffness[:, 0], gradient).ravel()
+
+    def fold(self, points: Array) -> Array:
+        """The images in the quarter of any points (n, 2) of the array."""
+        period = np.array([1.0, 1.0 if self._packing == "square" else math.sqrt(3)])
+        offsets = [0.0] if self._packing == "square" else [0.0, 0.5]
+        images = np.abs([(points / period + offset + 0.5) % 1 - 0.5 for offset in offsets]) * period
+        return np.asarray(images[(images**2).sum(axis=2).argmin(axis=0), np.arange(len(points))])
+
+
+def _laws(problem: _Problem, fibre: Hill, matrix: Hill) -> tuple[Array, Array]:
+    """The `stiffness` and `stress` of `Cell._solve`, for n samples.
+
+    The stretch's cases are ε11 = 1, ε22 = ε33 = 1/2, and ε22 = −ε33 = 1/2.
+    """
+    k, cross, _, m, p = np.stack([fibre, matrix], axis=2)[..., None]
+    if problem == "slide":
+        return p[..., None] * np.eye(2), p[..., None] * np.array([[1.0, 0.0]])
+    swell, stretch, shear = np.array([[1.0, 0, 0, 1], [1, 0, 0, -1], [0, 1, 1, 0]])
+    deviatoric = np.outer(stretch, stretch) + np.outer(shear, shear)
+    stresses = [m * shear] if problem == "distort" else [cross * swell, k * swell, m * stretch]
+    return k[..., None] * np.outer(swell, swell) + m[..., None] * deviatoric, np.stack(stresses, axis=2)
 
 
 @kernel

@@ -72,6 +72,17 @@ def test_axial_shear_matches_rayleighs_multipole_series(packing, order, terms):
     assert abs(mori_tanaka(GLASS, EPOXY, f * ONE).G12 / expected - 1) > 2e-4
 
 
+@pytest.mark.parametrize("packing", PACKINGS)
+def test_the_transverse_stress_averages_to_the_stiffness(packing):
+    cell, materials = Cell(packing, 3), (AS4, EPOXY, 0.6 * ONE)
+    x, y = cell.points(0.6)[cell.elements[:, [0, 3, 6, 7, 8, 5, 2, 1]]].T
+    areas, moduli = (x * np.roll(y, -1, 0) - y * np.roll(x, -1, 0)).sum(axis=0) / 2, cell.constants(*materials).hill()
+    mean = np.average(cell.transverse_stress(*materials)[1], weights=areas)
+    assert mean == pytest.approx((moduli.k + moduli.m)[0], rel=1e-4)
+    radii = np.hypot(*cell.fold(np.random.default_rng(0).uniform(-300, 300, (40_000, 2))).T)
+    assert (np.pi * radii**2 < 0.6 * 4 * areas.sum()).mean() == pytest.approx(0.6, abs=0.01)
+
+
 def test_only_the_hexagonal_cell_is_transversely_isotropic():
     (_, e2, _, nu23, _, g23), square = solved("hexagonal", 1), solved("square", 1)
     assert g23 == pytest.approx(e2 / (2 * (1 + nu23)), rel=1e-10)

@@ -200,6 +200,7 @@ def test_the_two_sides_decide_each_pair_as_the_whole_model_does(criterion, regro
     def side(cheap):
         return {k: v if (k in split.cheap) == cheap else means[k].repeat(n, axis=0) for k, v in values.items()}
 
+    assert split.responses(side(False)).shape == (n, *split.shape)
     failed = split.margins(split.responses(side(False)), split.capacities(side(True))) < 0
     pairs = {k: v[np.arange(n * n) % n if k in split.cheap else np.arange(n * n) // n] for k, v in values.items()}
     ratio = laminate.respond(0, pairs)[event.output or laminate.main_output]
@@ -277,14 +278,15 @@ def test_an_impossible_draw_fails_before_any_output_is_read(keys, message):
     ("name", "keys", "names"),
     [
         ("vessel", {}, ["model", "stresses"]),
+        ("laminate", {"homogenisation": "hexagonal-cell"}, ["model", "stresses", "constants", "cell"]),
         ("laminate", {"load": EVERY_LOAD, "criterion": "maximum-stress"}, ["model", "stresses", "constants"]),
     ],
 )
 def test_pictures(name, keys, names):
     laminate = model(keys, name)
-    pictures = laminate.pictures()
+    pictures, level = laminate.pictures(), laminate.default_level
     assert [picture.name for picture in pictures] == names
     bars, envelope = pictures[0].panels
-    assert max(bars.values.values()) == pytest.approx(1 / laminate.at_mean(0)["strength_ratio"][0], abs=1e-4)
+    assert max(bars.values.values()) == pytest.approx(1 / laminate.at_mean(level)["strength_ratio"][0], abs=1e-4)
     on_it = {"sigma_x": float(envelope.series[0].x[50]), "sigma_y": float(envelope.series[0].y[50])}
-    assert model(keys | {"load": on_it}, name).at_mean(0)["strength_ratio"] == pytest.approx(1)
+    assert model(keys | {"load": on_it}, name).at_mean(level)["strength_ratio"] == pytest.approx(1)

@@ -54,6 +54,9 @@ class Laminate(InputModel):
         self.bends = scattered or table.layup != table.layup[::-1] or any(moments)
         self._perturbations: dict[int, Perturbation] = {}
         self._noted: dict[int, tuple[dict[str, Any], list[str]]] = {}
+        # glibc keeps free memory up to twice the largest block that it has taken back. Without such a block, it returns
+        # a batch's arrays to the system each time, and a third of a sample's time goes on page faults.
+        np.empty(3 * 2**20)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Laminate, (self.table,)
@@ -74,7 +77,7 @@ class Laminate(InputModel):
     def cost(self, level: int) -> float:
         points = 2 * len(self.plies) if self.bends else len(set(self.angles))
         dofs = self.dofs(level) or 0
-        return 1.5e-7 + 1.5e-8 * self.dimension(0) + 3e-8 * points + 3e-7 * dofs + 4.2e-10 * dofs**2
+        return 1e-7 + 2e-8 * self.dimension(0) + 3e-8 * points + 3e-7 * dofs + 4.2e-10 * dofs**2
 
     def memory(self, level: int, ranks: int = 1) -> float:
         return 4e8 + 20 * math.pow(self.dofs(level) or 0, 1.5)

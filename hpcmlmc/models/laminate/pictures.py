@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hpcmlmc._errors import SolveError
-from hpcmlmc._pictures import Bars, Chart, Picture, Series
+from hpcmlmc._pictures import Bars, Chart, Map, Picture, Series
 from hpcmlmc.composites.criteria import UNSTRESSED
 from hpcmlmc.models.laminate.outputs import MAIN, Outputs
 from hpcmlmc.models.laminate.table import CONSTANTS
@@ -78,10 +78,23 @@ def _scatter(model: "Laminate") -> list[Picture]:
     return [Picture("constants", caption, charts)]
 
 
+def _cell(model: "Laminate") -> Picture:
+    from scipy.spatial import KDTree
+
+    cell, size = model.elasticity.cell(3), (2.0, 2.0 if model.elasticity.packing == "square" else 3**0.5)
+    centres, stress = cell.transverse_stress(*model.elasticity.constituents(model.inputs.means()))
+    grid = np.stack(np.meshgrid(*((np.arange(160) + 0.5) / 160 * side for side in size), indexing="ij"), axis=2)
+    values = stress[KDTree(centres).query(cell.fold(grid.reshape(-1, 2)))[1]].reshape(160, 160)
+    axes = (f"direction {axis} (fibre spacings)" for axis in (2, 3))
+    shown = Map("σ22 over its mean", size, np.round(values / values.mean(), 3), *axes)
+    return Picture("cell", "The array of fibres under a strain ε22 alone, with every input at its mean.", [shown])
+
+
 def pictures(model: "Laminate") -> list[Picture]:
     outputs, at_mean = model.at_mean(model.default_level), "with every input at its mean."
     return [
         Picture("model", f"First-ply failure, {at_mean}", [_usage(model, outputs), _envelope(model, outputs)]),
         Picture("stresses", f"The stresses in each ply's own axes, {at_mean}", _stresses(model, outputs)),
         *_scatter(model),
+        *([_cell(model)] if model.elasticity.packing else []),
     ]

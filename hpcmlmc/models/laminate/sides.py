@@ -1,5 +1,6 @@
 """A laminate's failure as a product of its stresses and its strengths, for separable Monte Carlo."""
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -66,10 +67,10 @@ class _Sides:
         return np.tile(_stacked(parts), (1, len(self._points) if len(parts) > 1 else 1, 1))
 
     @property
-    def products(self) -> int:
-        """In one comparison."""
+    def shape(self) -> tuple[int, int]:
+        """Of one response."""
         terms = max(len(i.linear + i.quadratic) for i in self._indices(self._any_stress, self._any_strengths))
-        return len(self._points) * len(self._modes) * (1 + len(self._signs) * terms)
+        return len(self._points) * len(self._modes), 1 + len(self._signs) * terms
 
 
 def _survival(responses: Array, capacities: Array) -> Array:
@@ -93,8 +94,9 @@ def split(model: "Laminate", level: int, event: Event, regroup: bool) -> Split:
     sides = _Sides(model, level, model.selections[output], event.threshold, scales)
     return Split(
         (*table.strength_numbers(), *scales),
+        sides.shape,
         sides.responses,
         sides.capacities,
         least_product if event.sign > 0 else _survival,
-        comparison_seconds=1.2e-10 * sides.products,
+        comparison_seconds=1.2e-10 * math.prod(sides.shape),
     )
