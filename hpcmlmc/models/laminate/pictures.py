@@ -50,11 +50,11 @@ def _envelope(model: "Laminate", outputs: Outputs) -> Chart:
     values |= {"sigma_x": x, "sigma_y": y, "load_factor": np.ones(len(turn))}
     ratio = model.outputs(0, values, type(ply)(*np.repeat(ply, len(turn), axis=1)))[MAIN]
     ratio = np.where(ratio < UNSTRESSED, ratio, np.nan)
-    series = [Series("first-ply failure", ratio * x, ratio * y)]
+    series = [Series("", ratio * x, ratio * y)]
     if not loaded.resultants[2:].any() and not loaded.through:
         x, y = loaded.resultants[:2] / loaded.laminates.thickness.sum()
-        series.append(Series("the load", x, y, "marks"))
-    return Chart("Under σx and σy alone", "σx (MPa)", "σy (MPa)", series)
+        series.append(Series("", x, y, "marks"))
+    return Chart("The envelope of σx and σy" + ", and the load" * (len(series) > 1), "σx (MPa)", "σy (MPa)", series)
 
 
 def _scatter(model: "Laminate") -> list[Picture]:
