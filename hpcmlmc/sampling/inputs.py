@@ -1,6 +1,6 @@
 """A model's physical numbers, each fixed or random, as one function of a vector of standard normals."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,7 +31,7 @@ class Inputs:
         domain: Domain | None = None,
         copula: Copula | None = None,
     ) -> None:
-        self._numbers, self.domain = dict(numbers), domain
+        self._numbers, self.domain, self._correlations = dict(numbers), domain, copula
         self.labels: list[str] = []  # of the random scalars
         self._columns: dict[str, list[int]] = {}
         self._fields: dict[tuple[str, int], GaussianField] = {}
@@ -68,6 +68,23 @@ class Inputs:
 
     def is_random(self, name: str) -> bool:
         return bool(self._columns[name]) or name in self.fields
+
+    def only(self, names: Collection[str]) -> "Inputs":
+        """These scalar inputs as they are, and the others fixed at their means.
+
+        Raises `ValueError` unless the two groups are independent.
+        """
+        if fields := sorted(set(names) & set(self.fields)):
+            raise ValueError(f"{fields[0]} is a random field")
+        copula, labels = self._correlations, {self.labels[i] for name in names for i in self._columns[name]}
+        if copula:
+            inside, matrix = np.isin(copula.inputs, list(labels)), np.array(copula.matrix)
+            for i, j in np.argwhere(matrix * np.outer(inside, ~inside)):
+                raise ValueError(f"the copula correlates {copula.inputs[i]} with {copula.inputs[j]}")
+            kept = [label for label in copula.inputs if label in labels]
+            copula = Copula(inputs=kept, matrix=matrix[inside][:, inside].tolist()) if len(kept) > 1 else None
+        means = {name: value[0].tolist() for name, value in self.means().items()}
+        return Inputs(means | {name: self._numbers[name] for name in names}, copula=copula)
 
     def _columns_of_fields(self, level: int) -> dict[tuple[str, int], IntArray]:
         if level not in self._field_columns:

@@ -21,6 +21,11 @@ class Column:
         return self.mean**2 + self.variance * (self.count - 1) / max(self.count, 1)
 
     @property
+    def doubt(self) -> float:
+        """The relative error of `variance`, taken to be no less than for a normal variable."""
+        return float(np.sqrt(max(self.kurtosis - 1, 2.0) / max(self.count, 1)))
+
+    @property
     def std_error(self) -> float:
         return float(np.sqrt(self.variance / max(self.count, 1)))
 

@@ -15,15 +15,25 @@ from hpcmlmc.methods.quantities import (
     StandardDeviation,
     Variance,
 )
+from hpcmlmc.methods.separable import Separable
 from hpcmlmc.models.base import ModelTable
 from hpcmlmc.models.command.table import CommandTable
 from hpcmlmc.models.cosserat.table import CosseratTable
 from hpcmlmc.models.own import OwnModel
 from hpcmlmc.models.panel.table import PanelTable
 from hpcmlmc.models.python import PythonTable
+from hpcmlmc.models.separable import SeparableTable
 from hpcmlmc.models.umbridge import UmbridgeTable
 
-MODELS: tuple[type[ModelTable], ...] = (PanelTable, CosseratTable, PythonTable, CommandTable, UmbridgeTable, OwnModel)
+MODELS: tuple[type[ModelTable], ...] = (
+    PanelTable,
+    CosseratTable,
+    SeparableTable,
+    PythonTable,
+    CommandTable,
+    UmbridgeTable,
+    OwnModel,
+)
 QUANTITIES: tuple[type[Quantity], ...] = (
     Mean,
     Probability,
@@ -33,4 +43,4 @@ QUANTITIES: tuple[type[Quantity], ...] = (
     ExpectedShortfall,
     Cdf,
 )
-METHODS: tuple[type[Method], ...] = (Mc, Mlmc, MlmcSr, Importance)
+METHODS: tuple[type[Method], ...] = (Mc, Mlmc, MlmcSr, Importance, Separable)

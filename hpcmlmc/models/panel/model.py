@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from contextlib import closing
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from hpcmlmc._errors import SolveError
 from hpcmlmc._pictures import Map, Picture
 from hpcmlmc._types import Array
+from hpcmlmc.composites.lamination import require_positive
 from hpcmlmc.fem import plate
 from hpcmlmc.fem.enclosure import Enclosure
 from hpcmlmc.fem.reduced import Reduced
@@ -18,7 +19,9 @@ from hpcmlmc.fem.solver import choose_backend, memory_needed
 from hpcmlmc.models.base import InputModel
 from hpcmlmc.models.panel.mesh import Family, Mesh
 from hpcmlmc.models.panel.section import LeastRatio, Sections
+from hpcmlmc.models.panel.sides import split_of
 from hpcmlmc.models.panel.table import PanelTable, compresses
+from hpcmlmc.models.split import Event, Split
 from hpcmlmc.sampling.distributions import Distribution
 from hpcmlmc.sampling.fields.domain import Domain
 from hpcmlmc.sampling.inputs import Inputs, Values
@@ -45,6 +48,7 @@ class Panel(InputModel):
         shape = {"length": table.length, "width": table.width, "shear_factor": table.shear_factor}
         self._size = mean_of(table.length), mean_of(table.width)
         numbers = {**table.stack_inputs(), **shape, **dict(table.load)}
+        numbers |= {"load_factor": table.load_factor} if table.load_factor is not None else {}
         self.inputs = Inputs(numbers, Domain(self._size, table.elements), table.copula)
         loads = [value for _, value in table.load if value != 0]
         varies = any(isinstance(value, Distribution) for value in (*loads, table.length, table.width))
@@ -78,6 +82,8 @@ class Panel(InputModel):
         return 5e-4 + 8e-7 * dofs if self._has_family(level) else 3e-3 + 3.5e-6 * math.pow(dofs, 1.1)
 
     def _sections(self, values: Values) -> Sections:
+        if "load_factor" in values:
+            require_positive("load_factor", values["load_factor"])
         return Sections.from_inputs(values, *self._size)
 
     @cached_property
@@ -127,7 +133,7 @@ class Panel(InputModel):
 
     def _output(self, factors: Array, values: Values) -> Array:
         if self._table.output == "factor":
-            return factors
+            return factors / values.get("load_factor", 1.0)
         load, edge = (("Nx", "width"), ("Ny", "length"), ("Nxy", "width"))[self._leading]
         return np.asarray(factors * np.abs(values[load]) * values[edge])
 
@@ -160,6 +166,9 @@ class Panel(InputModel):
     def evaluate_together(self, level: int, normals: Array, group: Any) -> Array:
         """`evaluate`, called by every rank of an MPI communicator."""
         return self.respond(level, self.inputs.draw(normals, level), group)
+
+    def split(self, level: int, event: Event, regroup: bool) -> Split:
+        return split_of(self._table, partial(self.respond, level), event, regroup)
 
     def memory(self, level: int, ranks: int = 1) -> float:
         return memory_needed(self.dofs(level), self._backend, ranks)

@@ -72,6 +72,8 @@ class PanelTable(Stack, SolverTable):
     """"simply-supported" or "clamped" for all four edges, or a table in which an edge may also be "free"."""
     load: Load = Field({"Nx": 1.0}, validate_default=True)
     """The uniform line loads. For `output = "load"` only their ratio matters."""
+    load_factor: PositiveRatio | None = None
+    """Multiplies all the line loads, so that they can scatter together. It needs `output = "factor"`."""
     output: Literal["load", "factor"] = "load"
     """"load" is the total force at buckling: Nx·width, or without Nx, Ny·length, or else Nxy·width. "factor" is the
     multiple of `load` that buckles the panel."""
@@ -86,7 +88,9 @@ class PanelTable(Stack, SolverTable):
     def _is_a_plate(self) -> Self:
         if not 1e-4 < mean_of(self.length) / mean_of(self.width) < 1e4:
             raise BadKey("length", "must be within a factor of 10,000 of the width. Both are in mm.")
-        uniform = {"length": self.length, "width": self.width, "shear_factor": self.shear_factor}
+        if self.load_factor is not None and self.output != "factor":
+            raise BadKey("load_factor", 'has no effect on the buckling load. Set output = "factor".')
+        uniform = {name: getattr(self, name) for name in ("length", "width", "shear_factor", "load_factor")}
         for name, number in (uniform | {f"load.{name}": value for name, value in self.load}).items():
             if is_field(number):
                 raise BadKey(name, "cannot be a random field. A ply's angle, thickness and moduli can.")
