@@ -16,6 +16,7 @@ from hpcmlmc.methods.quantities import (
     StandardDeviation,
     Variance,
 )
+from hpcmlmc.methods.separable import Separable
 from hpcmlmc.methods.subset import Subset
 from hpcmlmc.models.base import ModelTable
 from hpcmlmc.models.command.table import CommandTable
@@ -24,12 +25,14 @@ from hpcmlmc.models.laminate.table import LaminateTable
 from hpcmlmc.models.own import OwnModel
 from hpcmlmc.models.panel.table import PanelTable
 from hpcmlmc.models.python import PythonTable
+from hpcmlmc.models.separable import SeparableTable
 from hpcmlmc.models.umbridge import UmbridgeTable
 
 MODELS: tuple[type[ModelTable], ...] = (
     PanelTable,
     CosseratTable,
     LaminateTable,
+    SeparableTable,
     PythonTable,
     CommandTable,
     UmbridgeTable,
@@ -44,4 +47,4 @@ QUANTITIES: tuple[type[Quantity], ...] = (
     ExpectedShortfall,
     Cdf,
 )
-METHODS: tuple[type[Method], ...] = (Mc, Mlmc, MlmcSr, Importance, Subset, Form)
+METHODS: tuple[type[Method], ...] = (Mc, Mlmc, MlmcSr, Importance, Subset, Form, Separable)
