@@ -97,3 +97,10 @@ def test_the_envelope_of_figure_12_meets_the_axes_at_the_strengths_quantiles():
     mean, spread = np.array([1969, 48, -1480, -200]), np.sqrt(np.log1p(np.array([0.1, 0.06, 0.12, 0.08]) ** 2))
     found = [row["sigma_x"] + row["sigma_y"] for row in rows]
     assert found == pytest.approx(mean * np.exp(-3.8 * spread - spread**2 / 2), rel=1e-3)
+
+
+def test_a_mode_that_the_median_load_does_not_stress():
+    """Its strength ratio has a pole at the origin."""
+    load = {"sigma_y": {"dist": "normal", "mean": 0.0, "std": 12.0}}
+    result = form({"layup": [0], "load": load, "strength.YT": 48.0}, method={"type": "form", "verify": False})
+    assert result.beta == pytest.approx(48 / 12, abs=0.002)
