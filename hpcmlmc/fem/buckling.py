@@ -23,7 +23,7 @@ class Shifted:
         self.k, self.g = k, g
         self.matrix = csr_matrix((k.data.copy(), k.indices, k.indptr), shape=k.shape)
         self.solver = open_solver(backend, self.matrix, group)
-        self.shift = 0.0
+        self.shift, self.factorisations = 0.0, 0
 
     def __enter__(self) -> "Shifted":
         return self
@@ -35,6 +35,11 @@ class Shifted:
         self.shift = shift
         np.multiply(self.g.data, -shift, out=self.matrix.data)
         self.matrix.data += self.k.data
+        return self.factorise()
+
+    def factorise(self) -> bool:
+        """Whatever `matrix` holds."""
+        self.factorisations += 1
         return self.solver.factorise()
 
     def approach(self, guess: float, gap: float = 0.02) -> None:

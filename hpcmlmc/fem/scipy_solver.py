@@ -40,7 +40,9 @@ class ScipySolver:
     def solve(self, rhs: Array) -> Array:
         return np.asarray(self._lu.solve(rhs))
 
-    def largest(self, g: csr_matrix, count: int, known: Array | None = None) -> tuple[Array, Array]:
+    def largest(
+        self, g: csr_matrix, count: int, known: Array | None = None, tolerance: float = 1e-9, start: Array | None = None
+    ) -> tuple[Array, Array]:
         size = g.shape[0]
         skipped = 0 if known is None else known.shape[1]
         if size < _DENSE:
@@ -54,8 +56,8 @@ class ScipySolver:
         inverse = sla.LinearOperator(g.shape, self._lu.solve, dtype=float)
         try:
             values, vectors = sla.eigsh(
-                load, count, self._a, Minv=inverse, which="LA", v0=noise(size, skipped),
-                ncv=2 * count + 8, tol=1e-9, maxiter=_MAX_RESTARTS,
+                load, count, self._a, Minv=inverse, which="LA", v0=noise(size, skipped, start),
+                ncv=2 * count + 8, tol=tolerance, maxiter=_MAX_RESTARTS,
             )  # fmt: skip
         except sla.ArpackNoConvergence:
             raise SolveError(f"the eigensolver did not converge in {_MAX_RESTARTS} restarts.") from None

@@ -169,7 +169,9 @@ class SlepcSolver:
         ksp.getPC().setPythonContext(_Apply(self._pc))
         return eps
 
-    def largest(self, g: csr_matrix, count: int, known: Array | None = None) -> tuple[Array, Array]:
+    def largest(
+        self, g: csr_matrix, count: int, known: Array | None = None, tolerance: float = 1e-9, start: Array | None = None
+    ) -> tuple[Array, Array]:
         rows, size = g.shape
         known = np.empty((rows, 0)) if known is None else known
         with _scratch() as owned:
@@ -182,8 +184,8 @@ class SlepcSolver:
             if deflated:
                 eps.setDeflationSpace(deflated)
             eps.setDimensions(count, min(2 * count + 8, size - len(deflated)))
-            eps.setTolerances(1e-9, _MAX_RESTARTS)
-            self._in.array_w[:] = noise(size, len(deflated))[slice(*self._a.mat.getOwnershipRange())]
+            eps.setTolerances(tolerance, _MAX_RESTARTS)
+            self._in.array_w[:] = noise(size, len(deflated), start)[slice(*self._a.mat.getOwnershipRange())]
             eps.setInitialSpace(self._in)
             eps.solve()
             if eps.getConverged() < count:

@@ -33,11 +33,18 @@ class Solver(Protocol):
     def solve(self, rhs: Array) -> Array:
         """A⁻¹ rhs, for a vector (n,) or several (n, k)."""
 
-    def largest(self, g: "csr_matrix", count: int, known: Array | None = None) -> tuple[Array, Array]:
+    def largest(
+        self,
+        g: "csr_matrix",
+        count: int,
+        known: Array | None = None,
+        tolerance: float = 1e-9,
+        start: Array | None = None,
+    ) -> tuple[Array, Array]:
         """The `count` largest ν of G x = ν A x, descending, and their vectors (n, count), with xᵀA x = 1.
 
         The search leaves out the eigenvectors that are `known`. It starts from noise, which no symmetry can hide a
-        mode from.
+        mode from, and from a guess `start` if there is one. `tolerance` is on the relative residual.
         """
 
     def refiner(self, k: "csr_matrix", g: "csr_matrix") -> Refiner:
@@ -83,6 +90,7 @@ def open_solver(backend: Backend, matrix: "csr_matrix", group: Any = None) -> So
     return ScipySolver(matrix)
 
 
-def noise(size: int, draw: int) -> Array:
-    """A fixed vector with no structure, a different one for each `draw`."""
-    return np.random.Generator(np.random.PCG64(draw)).random(size) - 0.5
+def noise(size: int, draw: int, around: Array | None = None) -> Array:
+    """A fixed vector with no structure, a different one for each `draw`, or a little of it `around` another."""
+    vector = np.random.Generator(np.random.PCG64(draw)).random(size) - 0.5
+    return vector if around is None else around + vector * (1e-3 * np.linalg.norm(around) / np.linalg.norm(vector))

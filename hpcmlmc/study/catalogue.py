@@ -21,9 +21,20 @@ from hpcmlmc.models.cosserat.table import CosseratTable
 from hpcmlmc.models.own import OwnModel
 from hpcmlmc.models.panel.table import PanelTable
 from hpcmlmc.models.python import PythonTable
+from hpcmlmc.models.shells.tables import CylinderTable, FoldedPlateTable, RoofTable
 from hpcmlmc.models.umbridge import UmbridgeTable
 
-MODELS: tuple[type[ModelTable], ...] = (PanelTable, CosseratTable, PythonTable, CommandTable, UmbridgeTable, OwnModel)
+MODELS: tuple[type[ModelTable], ...] = (
+    PanelTable,
+    CosseratTable,
+    FoldedPlateTable,
+    RoofTable,
+    CylinderTable,
+    PythonTable,
+    CommandTable,
+    UmbridgeTable,
+    OwnModel,
+)
 QUANTITIES: tuple[type[Quantity], ...] = (
     Mean,
     Probability,

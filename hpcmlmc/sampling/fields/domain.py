@@ -1,7 +1,8 @@
 """Where a model wants its fields."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -38,3 +39,39 @@ class Domain:
         if self.scattered is not None:
             return (len(self.scattered),)
         return tuple((cells << level) * len(self.within) for cells in self.cells)
+
+    @property
+    def is_curved(self) -> bool:
+        return False
+
+    def is_closed(self, direction: int) -> bool:
+        return False
+
+    def lag(self, direction: int, apart: Array) -> Array:
+        """The distance that a correlation goes by, for points whose coordinates are so far apart."""
+        return apart
+
+
+@dataclass(frozen=True, eq=False)
+class Surface(Domain):
+    """The nodes of a shell's meshes, which need not be nested. It may be rolled up along its second direction."""
+
+    lines: Callable[[int], list[Array]] = field(kw_only=True)  # a level's coordinates along each direction
+    radius: float = math.inf
+
+    def axes(self, level: int) -> list[Array]:
+        return self.lines(level)
+
+    def shape(self, level: int) -> tuple[int, ...]:
+        return tuple(map(len, self.lines(level)))
+
+    @property
+    def is_curved(self) -> bool:
+        return self.radius < math.inf
+
+    def is_closed(self, direction: int) -> bool:
+        return direction == 1 and math.isclose(self.size[1], 2 * math.pi * self.radius)
+
+    def lag(self, direction: int, apart: Array) -> Array:
+        """The chord: with straight-line distances, every kernel is valid on a cylinder, and has no seam."""
+        return 2 * self.radius * np.sin(apart / (2 * self.radius)) if direction == 1 and self.is_curved else apart

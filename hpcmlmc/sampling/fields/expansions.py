@@ -51,11 +51,18 @@ def analytic(size: float, length: float, count: int) -> Modes:
     return Modes(shares, at)
 
 
-def by_nodes(correlation: Correlation, lengths: Array, nodes: Array, weights: Array) -> Modes:
+def by_nodes(
+    correlation: Correlation, lengths: Array, nodes: Array, weights: Array, domain: Domain | None = None
+) -> Modes:
     """Nyström's method: the Karhunen–Loève modes if the weights are a quadrature's, and EOLE if they are equal."""
 
     def between(points: Array) -> Array:
-        return correlation.at([(points[:, None, d] - nodes[:, d]) / length for d, length in enumerate(lengths)])
+        lags = []
+        for d, length in enumerate(lengths):
+            distinct, places = np.unique(nodes[:, d], return_inverse=True)
+            apart = points[:, None, d] - distinct
+            lags.append(((domain.lag(d, apart) if domain else apart) / length).take(places, axis=1))
+        return correlation.at(lags)
 
     root = np.sqrt(weights)
     values, vectors = np.linalg.eigh(root[:, None] * between(nodes) * root)
@@ -80,7 +87,10 @@ def node_counts(correlation: Correlation, domain: Domain) -> list[int]:
     return correlation.nodes or np.where(lengths < math.inf, counts.astype(int) + np.arange(len(counts)), 1).tolist()
 
 
-def _nodes(size: float, count: int, quadrature: bool) -> tuple[Array, Array]:
+def _nodes(size: float, count: int, quadrature: bool, closed: bool = False) -> tuple[Array, Array]:
+    if closed:  # A heavier first node keeps each sine apart from its cosine, which rounding could otherwise mix.
+        weights = 1 + 0.01 * (np.arange(count) == 0)
+        return np.arange(count) * (size / count), weights / weights.sum()
     if not quadrature:
         return np.linspace(0, size, count) if count > 1 else np.array([size / 2]), np.full(count, 1 / count)
     x, w = roots_legendre(count)
@@ -192,12 +202,12 @@ class General(Expansion):
         elif math.prod(counts) > MAX_NODES:
             raise ValueError(
                 f"has a correlation too short for a {kind} expansion on {MAX_NODES:,} nodes. "
-                'Use representation = "circulant" on a grid, or give fewer nodes.'
+                'Give fewer nodes, or on a uniform grid use representation = "circulant".'
             )
         else:
-            axes = [_nodes(size, count, kind == "numerical") for size, count in zip(domain.size, counts, strict=True)]
+            axes = [_nodes(domain.size[d], n, kind == "numerical", domain.is_closed(d)) for d, n in enumerate(counts)]
             nodes, weights = tensor([x for x, _ in axes]), tensor([w for _, w in axes]).prod(axis=1)
-        self._modes = by_nodes(correlation, self._lengths, nodes, weights)
+        self._modes = by_nodes(correlation, self._lengths, nodes, weights, domain)
         self.shares = self._modes.shares
         self._tables: dict[int, Array] = {}
 

@@ -7,7 +7,7 @@ import numpy as np
 from hpcmlmc._types import Array
 from hpcmlmc.sampling.fields.circulant import Circulant
 from hpcmlmc.sampling.fields.correlation import Correlation
-from hpcmlmc.sampling.fields.domain import Domain
+from hpcmlmc.sampling.fields.domain import Domain, Surface
 from hpcmlmc.sampling.fields.expansions import MAX_LINE_NODES, MAX_NODES, General, Separable, node_counts
 
 _FEW_NODES = 1200
@@ -23,8 +23,10 @@ def _embeds_cheaply(correlation: Correlation, domain: Domain) -> bool:
 def _representation(correlation: Correlation, domain: Domain) -> str:
     if correlation.representation != "auto":
         return correlation.representation
-    if correlation.kernel == "separable-exponential" and not correlation.nodes:
+    if correlation.kernel == "separable-exponential" and not correlation.nodes and not domain.is_curved:
         return "analytic"
+    if isinstance(domain, Surface):
+        return "numerical"
     if domain.scattered is not None:
         return "numerical" if correlation.is_separable else "eole"
     counts = node_counts(correlation, domain)
@@ -56,8 +58,12 @@ class GaussianField:
         if kind == "circulant":
             if domain.scattered is not None:
                 raise ValueError('has representation = "circulant", which needs a grid and not a list of points.')
+            if isinstance(domain, Surface):
+                raise ValueError('has representation = "circulant", which a shell cannot use. Use "eole".')
             self._varying = Circulant(correlation, domain)
-        elif correlation.is_separable and kind != "eole":
+        elif kind == "analytic" and domain.is_curved:
+            raise ValueError('has representation = "analytic", which needs a flat surface. Use "eole".')
+        elif correlation.is_separable and kind != "eole" and not domain.is_curved:
             self._varying = Separable(correlation, domain, kind)
         else:
             self._varying = General(correlation, domain, kind)

@@ -1,0 +1,1 @@
+"""Private. The buckling of a folded plate, a cylindrical roof and a cylinder, with random imperfections."""

@@ -1,0 +1,39 @@
+"""One mesh of a shell, ready for any sample's shape and plies."""
+
+import numpy as np
+
+from hpcmlmc._errors import SolveError
+from hpcmlmc._types import Array
+from hpcmlmc.composites.lamination import Laminates, require_positive
+from hpcmlmc.fem.shell import Shell, numbered, section_matrices
+from hpcmlmc.fem.solver import Backend
+from hpcmlmc.fem.stability import Stability
+from hpcmlmc.models.shells.shapes import Layout
+from hpcmlmc.sampling.inputs import Values
+
+
+def sections(plies: Values) -> Array:
+    """(n, 8, 8), from n values of each input of a stack."""
+    if "E" in plies:
+        modulus, nu = plies["E"], plies["nu"]
+        require_positive("E", modulus)
+        if nu.min() <= -1 or nu.max() > 0.5:
+            raise SolveError("nu was drawn outside (-1, 0.5], which is impossible. Narrow its scatter.")
+        plies = plies | {"E1": modulus, "E2": modulus, "G12": modulus / (2 + 2 * nu), "nu12": nu}
+    require_positive("shear_factor", plies["shear_factor"])
+    abd, shear = Laminates.from_inputs(plies).stiffness()
+    return section_matrices(abd, shear * plies["shear_factor"][:, None, None])
+
+
+class Mesh:
+    def __init__(self, layout: Layout, backend: Backend) -> None:
+        self.layout = layout
+        self.shell = Shell(layout.elements.reshape(-1, 4), numbered(layout.labels.reshape(-1, 5), layout.order))
+        self.load = np.zeros(self.shell.size)
+        self.load[self.shell.number[layout.loaded]] = -1.0
+        self.stability = Stability(self.shell, self.load, backend)
+
+    def place(self, nodes: Array, nodal_sections: Array) -> None:
+        """With one section for all, or one a node, of which an element takes the mean."""
+        own = nodal_sections if len(nodal_sections) == 1 else nodal_sections[self.shell.elements].mean(axis=1)
+        self.shell.place(nodes.reshape(-1, 3), own)

@@ -1,0 +1,117 @@
+"""The shells of Fina et al. (2025). A level is a mesh and a type of analysis."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from hpcmlmc._errors import SolveError
+from hpcmlmc._pictures import Picture
+from hpcmlmc._types import Array
+from hpcmlmc.composites.lamination import require_positive
+from hpcmlmc.fem.solver import choose_backend
+from hpcmlmc.fem.stability import Buckling
+from hpcmlmc.models.base import InputModel
+from hpcmlmc.models.shells.mesh import Mesh, sections
+from hpcmlmc.models.shells.shapes import Counts, Cylinder, FoldedPlate, Roof, Shape
+from hpcmlmc.models.shells.tables import CylinderTable, FoldedPlateTable, RoofTable, ShellLevel, ShellTable
+from hpcmlmc.sampling.fields.domain import Surface
+from hpcmlmc.sampling.inputs import Inputs, Values
+from hpcmlmc.sampling.numbers import mean_of
+
+_SHAPES: dict[type[ShellTable], type[Shape]] = {FoldedPlateTable: FoldedPlate, RoofTable: Roof, CylinderTable: Cylinder}
+_KEPT_DOFS = 120_000  # up to which a mesh keeps its factor's memory and symbolic analysis between solves
+
+
+def samples(values: Values) -> Iterator[Values]:
+    """Each sample's inputs, without their first axis."""
+    return ({name: value[n] for name, value in values.items()} for n in range(len(values["length"])))
+
+
+class ShellModel(InputModel):
+    error_ratio = None  # coarse meshes of a shell are seldom in their asymptotic range
+
+    def __init__(self, table: ShellTable) -> None:
+        self.table = table
+        self._backend = self.solver = choose_backend(table.solver)
+        self.max_level = len(table.levels) - 1 if table.max_level is None else table.max_level
+        self.default_level = min(len(table.levels) - 1, self.max_level)
+        self.converges_from = self.max_level
+        while self.converges_from and table.level(self.converges_from).refines(table.level(self.converges_from - 1)):
+            self.converges_from -= 1
+        self.shape = shape = _SHAPES[type(table)]({name: mean_of(getattr(table, name)) for name in table.dimensions})
+        surface = Surface(shape.size, shape.grid(table.levels[0].elements), lines=self._lines, radius=shape.radius)
+        self.inputs = Inputs(table.numbers(), surface, table.copula)
+        self._plies = (*table.stack_inputs(), "shear_factor")
+        self._meshes: dict[Counts, Mesh] = {}
+        self._perfect: dict[int, float] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ShellModel, (self.table,)
+
+    def _lines(self, level: int) -> list[Array]:
+        return self.shape.lines(self.table.level(level).elements)
+
+    def dofs(self, level: int) -> int:
+        return self.shape.dofs(self.table.level(level).elements)
+
+    def cost(self, level: int) -> float:
+        linear = 8e-4 + 1.5e-6 * math.pow(self.dofs(level), 1.1)
+        return linear * (1 if self.table.level(level).analysis == "linear" else 8)
+
+    def memory(self, level: int, ranks: int = 1) -> float:
+        return 4e8 + 1e4 * self.dofs(level)
+
+    def imperfection(self, sample: Values) -> Array:
+        """At the nodes, after scaling about its mean."""
+        field = sample.get("imperfection", np.zeros(()))
+        if "peak_to_peak" in sample:
+            require_positive("peak_to_peak", sample["peak_to_peak"])
+            middle, spread = mean_of(self.table.imperfection or 0.0), np.ptp(field)
+            if spread > 1e-9 * np.abs(field).max():
+                return np.asarray(middle + (field - middle) * (sample["peak_to_peak"] / spread))
+        return field
+
+    def _sections(self, sample: Values) -> Array:
+        varying = [name for name in self._plies if name in self.inputs.fields]
+        nodes = math.prod(sample[varying[0]].shape[-2:]) if varying else 1
+        return sections(
+            {
+                name: sample[name].reshape(*sample[name].shape[:-2], -1).T
+                if name in varying
+                else sample[name][None].repeat(nodes, axis=0)
+                for name in self._plies
+            }
+        )
+
+    def mesh(self, counts: Counts) -> Mesh:
+        mesh = self._meshes.get(counts) or Mesh(self.shape.layout(counts), self._backend)
+        if mesh.shell.size <= _KEPT_DOFS:
+            self._meshes[counts] = mesh
+        return mesh
+
+    def analyse(self, level: ShellLevel, sample: Values, increment: float | None = None) -> Buckling:
+        for name in self.table.dimensions:
+            require_positive(name, sample[name])
+        shape = type(self.shape)({name: float(sample[name]) for name in self.table.dimensions})
+        offset = self.imperfection(sample)
+        if (worst := np.abs(offset).max()) >= shape.radius:
+            raise SolveError(f"the imperfection was drawn as {worst:.4g} mm, which is more than the radius.")
+        mesh = self.mesh(level.elements)
+        mesh.place(shape.nodes(level.elements, offset), self._sections(sample))
+        if level.analysis == "linear":
+            return mesh.stability.linear(shape.crowded)
+        return mesh.stability.follow(self.table.max_displacement or shape.reach(self.table.thickness), increment)
+
+    def perfect_load(self, level: int) -> float:
+        if level not in self._perfect:
+            try:
+                self._perfect[level] = self.analyse(self.table.level(level), *samples(self.inputs.means(level))).load
+            except SolveError as error:
+                raise SolveError(f"the perfect structure has no buckling load: {error}") from None
+        return self._perfect[level]
+
+    def respond(self, level: int, values: Values) -> Array:
+        loads = np.array([self.analyse(self.table.level(level), sample).load for sample in samples(values)])
+        return loads if self.table.output == "load" else loads / self.perfect_load(level)
