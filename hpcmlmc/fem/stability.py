@@ -16,9 +16,11 @@ BRACKET = 1e-3
 """The greatest distance from the last stable equilibrium to the first unstable one, as a share of the displacements."""
 
 _MAX_STEPS, _MAX_ITERATIONS, _MAX_HALVINGS = 200, 30, 16
+_SINGULAR = BRACKET / 20  # from nearer than this, a step would amplify rounding errors along the mode
+_ROUNDING = 2e-14  # of the forces that cancel in a residual
 _MEMORY = 8  # earlier iterates that a correction mixes
 _CORRECTED = 1e-4  # the last correction of a step, as a share of the step
-_MOST_BEND = 0.4  # all its corrections together, likewise. More than that may be a jump to another path.
+_MOST_BEND = 0.8  # all of them together, by their largest entry, so that a local snap to another path shows
 _ROUGH = 1e-2  # the eigensolver's residual, where its answer only sets a step or a shift
 _ORTHOGONAL = 1e-4  # the mode's share of the compliance, below which the load does no work on it
 
@@ -67,7 +69,9 @@ class Stability:
     def __init__(self, structure: Structure, load: Array, backend: Backend) -> None:
         self._structure, self._load = structure, load
         self._pencil = Shifted(structure.matrix(), structure.matrix(), backend)
-        self._solver = self._pencil.solver
+        self._solver, pattern = self._pencil.solver, self._pencil.matrix
+        rows = np.arange(len(load), dtype=pattern.indices.dtype).repeat(np.diff(pattern.indptr))
+        self._diagonal = np.flatnonzero(pattern.indices == rows)
 
     def close(self) -> None:
         self._solver.close()
@@ -115,41 +119,44 @@ class Stability:
         """Follow the path by arc length, up to the displacement `most`, in steps of at most `increment` of it.
 
         Each step goes most of the way to the point that the outlook predicts, and the last one crosses it. A load is
-        returned only between two equilibria, of which one has a Cholesky factor and the other has none.
+        returned only between two equilibria, of which one has a Cholesky factor and the other has none, or at an
+        equilibrium whose tangent is all but singular.
         """
         u, load, curve = np.zeros(len(self._load)), 0.0, [(0.0, 0.0)]
-        ahead, longest = self._unloaded(10 * _ROUGH), math.inf
+        ahead, longest, closing = self._unloaded(10 * _ROUGH), math.inf, 2.0
         for _ in range(_MAX_STEPS):
             size, travel = _norm(u), self._load @ ahead.direction
-            step = min(_aim(ahead.distance, size), longest, (increment or most / 4) / travel)
+            if ahead.distance <= _SINGULAR * size:
+                return self._point(curve, ahead, ahead.distance, most)
+            step = min(_aim(ahead.distance, closing, size), longest, (increment or most / 4) / travel)
             step, reached, reached_load, bend = self._advance(u, load, ahead, step)
-            if self._is_stable(reached):
-                u, load = reached, reached_load
-                curve.append((self._load @ u, load))
-                if curve[-1][0] > most:
-                    break
-                ahead = self._outlook(u, _ROUGH, ahead.mode)
-                longest = step * min(max(0.6 * _MOST_BEND / (bend + 1e-9), 0.7), 4.0)
-            elif step > BRACKET * size:
+            stable = self._is_stable(reached)
+            if not stable and step <= BRACKET * size:
+                return self._point(curve, ahead, min(ahead.distance, step), most)
+            if not stable or reached_load < load * (1 - 1e-6):  # a stable path cannot fall, so that was a jump
                 longest = step / 2
                 self._is_stable(u)
-            else:
-                kind, distance = self._kind(ahead, ahead.mode), min(ahead.distance, step)
-                gain = ahead.stiffness * distance / (2 if kind == "limit point" else 1)  # the top of a parabola
-                curve.append((curve[-1][0] + travel * distance, load + gain))
-                if curve[-1][0] > most:
-                    break
-                return Buckling(kind, np.array(curve), ahead.mode, self._pencil.factorisations)
-        else:
-            raise SolveError(f"no stability point was reached in {_MAX_STEPS} steps, at a load of {load:.6g}.")
-        raise SolveError(f"the path has no stability point up to a displacement of {most:.4g} (max_displacement).")
+                continue
+            u, load = reached, reached_load
+            _extend(curve, self._load @ u, load, most)
+            before, ahead = ahead.distance, self._outlook(u, _ROUGH, ahead.mode)
+            closing = (before - ahead.distance) / step if before + ahead.distance < math.inf else 2.0
+            longest = step * min(max(0.6 * _MOST_BEND / (bend + 1e-9), 0.7), 4.0)
+        raise SolveError(f"no stability point was reached in {_MAX_STEPS} steps, up to a load of {load:.6g}.")
+
+    def _point(self, curve: list[tuple[float, float]], ahead: _Outlook, distance: float, most: float) -> Buckling:
+        """The stability point, this short distance beyond the end of the curve."""
+        kind, (displacement, load) = self._kind(ahead, ahead.mode), curve[-1]
+        gain = ahead.stiffness * distance / (2 if kind == "limit point" else 1)  # to the top of a parabola
+        _extend(curve, displacement + distance * (self._load @ ahead.direction), load + gain, most)
+        return Buckling(kind, np.array(curve), ahead.mode, self._pencil.factorisations)
 
     def _advance(self, u: Array, load: float, ahead: _Outlook, step: float) -> tuple[float, Array, float, float]:
         """The step that could be taken, the equilibrium after it, its load, and how far that is off the tangent."""
         for _ in range(_MAX_HALVINGS):
             predicted = u + step * ahead.direction
             if found := self._correct(predicted, load + step * ahead.stiffness, ahead, step):
-                bend = _norm(found[0] - predicted) / step
+                bend = np.abs(found[0] - predicted).max() / np.abs(step * ahead.direction).max()
                 if bend <= _MOST_BEND:
                     return step, *found, bend
             step /= 2
@@ -163,8 +170,11 @@ class Stability:
         """
         targets, corrections, residuals = np.empty((3, _MAX_ITERATIONS, len(u)))
         loads, gram = np.empty(_MAX_ITERATIONS), np.empty((_MAX_ITERATIONS, _MAX_ITERATIONS))
+        rounding = _ROUNDING * _norm(self._pencil.matrix.data[self._diagonal] * u)
         for n in range(_MAX_ITERATIONS):
             residual = load * self._load - self._structure.forces(u)
+            if _norm(residual) <= rounding:  # which a nearly singular factor would turn into a large correction
+                return u, load
             correction = self._solver.solve(residual)
             along = correction @ ahead.direction
             corrections[n] = correction - along * ahead.direction
@@ -174,7 +184,8 @@ class Stability:
             if size <= _CORRECTED * step:
                 return targets[n].copy(), float(loads[n])
             gram[n, : n + 1] = gram[: n + 1, n] = corrections[: n + 1] @ residuals[n]
-            if not (size < 4 * step and gram[n, n] > 0):
+            # Beyond a limit point there is no equilibrium to find, and it is cheaper to give up early.
+            if not (size < 4 * step and 0 < gram[n, n] < (gram[n - 3, n - 3] / 10 if n > 3 else math.inf)):
                 return None
             own = slice(max(n - _MEMORY, 0), n + 1)
             scale = gram.diagonal()[own] ** -0.5
@@ -186,9 +197,19 @@ class Stability:
         return None
 
 
-def _aim(distance: float, size: float) -> float:
-    """The step towards a point at this predicted distance. The prediction's error falls as the distance squared."""
+def _extend(curve: list[tuple[float, float]], displacement: float, load: float, most: float) -> None:
+    if displacement > most:
+        raise SolveError(f"the path has no stability point up to a displacement of {most:.4g} (max_displacement).")
+    curve.append((displacement, load))
+
+
+def _aim(distance: float, closing: float, size: float) -> float:
+    """The step towards a point at this predicted distance, which has lately fallen by `closing` times the step.
+
+    That is 2 on the way to a sharp limit point, whose eigenvalue falls as a square root.
+    """
     if distance <= BRACKET * size / 2:
-        return max(1.9 * distance, BRACKET * size / 20)
-    share = min(0.2, 2 * distance / size) if size else 0.2
-    return distance * (1 - max(share, BRACKET * size / 5 / distance))
+        return 1.9 * distance
+    distance /= min(max(closing, 1.0), 2.5)
+    share = min(0.15, 2 * distance / size) if size else 0.1
+    return distance * (1 - min(max(share, BRACKET * size / 5 / distance), 0.5))
