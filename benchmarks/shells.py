@@ -6,7 +6,6 @@ from collections import Counter
 from benchmarks.measuring import figure, in_new_process
 from hpcmlmc import Study
 from hpcmlmc.fem.shell import Shell
-from hpcmlmc.models.shells.model import samples
 from hpcmlmc.runtime.process import peak_memory
 from hpcmlmc.sampling.streams import normals
 from tests.harness import CONFIGS
@@ -31,8 +30,7 @@ def measure_cylinder():
     Study.from_file(CONFIGS / "roof.toml")._model.at_mean(1)  # loads the compiled kernels
     model = Study.from_file(CONFIGS / "cylinder.toml", {"model.solver": "slepc"})._model
     level, found = model.default_level, []
-    drawn = model.inputs.draw(normals(1, "bench", 0, 3, model.dimension(level)), level)
-    for sample in (*samples(model.inputs.means(level)), *samples(drawn)):
+    for sample in [model.sample(level, z) for z in (None, *normals(1, "bench", 0, 3, model.dimension(level)))]:
         seconds.clear()
         began = time.process_time()
         point = model.analyse(model.table.level(level), sample)

@@ -1,12 +1,17 @@
 """`hpcmlmc solve`."""
 
+import textwrap
 from argparse import Namespace
 from typing import Any
 
 import numpy as np
 
+from hpcmlmc import _format as fmt
 from hpcmlmc.cli.output import prints_to_stderr, show
 from hpcmlmc.cli.starting import read_study
+from hpcmlmc.cli.summary import listing
+from hpcmlmc.report import facts
+from hpcmlmc.runtime.result import Result
 from hpcmlmc.study.solving import solve
 
 
@@ -21,5 +26,8 @@ def main(args: Namespace) -> int:
     with prints_to_stderr():
         found = solve(study, args.level, args.sample, args.run)
     inputs = [f"  {name} = {np.asarray(value).tolist()}" for name, value in found.get("inputs", {}).items()]
-    show(found, "\n".join([describe(found), *inputs]), args.json)
+    more = Result(details=found.get("details", {}))
+    lines = [listing(pairs)] if (pairs := facts.details(more)) else []
+    tables = ["\n" + textwrap.indent(fmt.table(*table), "  ") for table in facts.tables(more)]
+    show(found, "\n".join([describe(found), *lines, *inputs, *tables]), args.json)
     return 0

@@ -54,7 +54,8 @@ class _Outlook:
     """From a stable equilibrium, along the path's tangent. Distances are Euclidean lengths of the unknowns."""
 
     direction: Array
-    stiffness: float  # the growth of the load with the distance
+    travel: float  # the growth of the load's displacement with the distance
+    stiffness: float  # and of the load
     distance: float  # at which the tangent matrix, extrapolated linearly, is singular
     mode: Array  # with φᵀKφ = 1
 
@@ -86,7 +87,8 @@ class Stability:
         stiffness = 1 / _norm(rate)
         self._structure.tangent_rate(u, -stiffness * rate, self._pencil.g.data)
         (nu,), modes = self._solver.largest(self._pencil.g, 1, tolerance=tolerance, start=start)
-        return _Outlook(stiffness * rate, stiffness, 1 / nu if nu > 0 else math.inf, modes[:, 0])
+        travel = stiffness * float(self._load @ rate)
+        return _Outlook(stiffness * rate, travel, stiffness, 1 / float(nu) if nu > 0 else math.inf, modes[:, 0])
 
     def _unloaded(self, tolerance: float) -> _Outlook:
         self._pencil.factorisations = 0
@@ -96,7 +98,7 @@ class Stability:
 
     def _kind(self, ahead: _Outlook, mode: Array) -> Literal["limit point", "bifurcation"]:
         """Fina et al. (2025), eq. 7, with φᵀP measured against the compliance, which it bounds."""
-        share = (mode @ self._load) ** 2 / (self._load @ ahead.direction / ahead.stiffness)
+        share = (mode @ self._load) ** 2 / (ahead.travel / ahead.stiffness)
         return "bifurcation" if share < _ORTHOGONAL else "limit point"
 
     def linear(self, crowded: bool = False) -> Buckling:
@@ -112,7 +114,7 @@ class Stability:
             mode = mode / math.sqrt(mode @ (pencil.k @ mode))
         if distance == math.inf:
             raise SolveError("no multiple of the load buckles the structure in a linear analysis.")
-        curve = np.outer([0, distance], [self._load @ ahead.direction, ahead.stiffness])
+        curve = np.outer([0, distance], [ahead.travel, ahead.stiffness])
         return Buckling(self._kind(ahead, mode), curve, mode, pencil.factorisations)
 
     def follow(self, most: float, increment: float | None = None) -> Buckling:
@@ -125,10 +127,10 @@ class Stability:
         u, load, curve = np.zeros(len(self._load)), 0.0, [(0.0, 0.0)]
         ahead, longest, closing = self._unloaded(10 * _ROUGH), math.inf, 2.0
         for _ in range(_MAX_STEPS):
-            size, travel = _norm(u), self._load @ ahead.direction
+            size = _norm(u)
             if ahead.distance <= _SINGULAR * size:
                 return self._point(curve, ahead, ahead.distance, most)
-            step = min(_aim(ahead.distance, closing, size), longest, (increment or most / 4) / travel)
+            step = min(_aim(ahead.distance, closing, size), longest, (increment or most / 4) / ahead.travel)
             step, reached, reached_load, bend = self._advance(u, load, ahead, step)
             stable = self._is_stable(reached)
             if not stable and step <= BRACKET * size:
@@ -138,7 +140,7 @@ class Stability:
                 self._is_stable(u)
                 continue
             u, load = reached, reached_load
-            _extend(curve, self._load @ u, load, most)
+            _extend(curve, float(self._load @ u), load, most)
             before, ahead = ahead.distance, self._outlook(u, _ROUGH, ahead.mode)
             closing = (before - ahead.distance) / step if before + ahead.distance < math.inf else 2.0
             longest = step * min(max(0.6 * _MOST_BEND / (bend + 1e-9), 0.7), 4.0)
@@ -148,7 +150,7 @@ class Stability:
         """The stability point, this short distance beyond the end of the curve."""
         kind, (displacement, load) = self._kind(ahead, ahead.mode), curve[-1]
         gain = ahead.stiffness * distance / (2 if kind == "limit point" else 1)  # to the top of a parabola
-        _extend(curve, displacement + distance * (self._load @ ahead.direction), load + gain, most)
+        _extend(curve, displacement + distance * ahead.travel, load + gain, most)
         return Buckling(kind, np.array(curve), ahead.mode, self._pencil.factorisations)
 
     def _advance(self, u: Array, load: float, ahead: _Outlook, step: float) -> tuple[float, Array, float, float]:
@@ -188,13 +190,16 @@ class Stability:
             if not (size < 4 * step and 0 < gram[n, n] < (gram[n - 3, n - 3] / 10 if n > 3 else math.inf)):
                 return None
             own = slice(max(n - _MEMORY, 0), n + 1)
-            scale = gram.diagonal()[own] ** -0.5
-            weights = scale * np.linalg.solve(
-                gram[own, own] * np.outer(scale, scale) + 1e-10 * np.eye(len(scale)), scale
-            )
-            weights /= weights.sum()
-            u, load = weights @ targets[own], weights @ loads[own]
+            weights = _mixing(gram[own, own])
+            u, load = weights @ targets[own], float(weights @ loads[own])
         return None
+
+
+def _mixing(gram: Array) -> Array:
+    """The weights w that sum to one and make wᵀ gram w least."""
+    scale = 1 / np.sqrt(gram.diagonal())
+    weights = scale * np.linalg.solve(gram * scale * scale[:, None] + 1e-10 * np.eye(len(gram)), scale)
+    return np.asarray(weights / weights.sum())
 
 
 def _extend(curve: list[tuple[float, float]], displacement: float, load: float, most: float) -> None:

@@ -89,7 +89,10 @@ def _address(study: Study, address: str, run: Path | None) -> tuple[Array, int]:
 def solve(
     study: Study, level: int | None = None, address: str | None = None, run: Path | None = None
 ) -> dict[str, Any]:
-    """The output with every input at its mean, or for the sample at `address`."""
+    """The output with every input at its mean, or for the sample at `address`.
+
+    The details are what a model's `examine` found along with it, or else the model's notes on its inputs' means.
+    """
     model: Any = study._model
     normals, default = _address(study, address, run) if address else (None, getattr(model, "default_level", 0))
     level = default if level is None else level
@@ -111,9 +114,12 @@ def solve(
             "sample": address,
             "inputs": model.describe_sample(level, point) if built_in else {"normals": point[0]},
         }
-    began = time.perf_counter()
+    began, details = time.perf_counter(), {}
     try:
-        returned = model.at_mean(level) if built_in and normals is None else model.evaluate(level, point)
+        if built_in and hasattr(model, "examine"):
+            returned, details = model.examine(level, None if normals is None else point)
+        else:
+            returned = model.at_mean(level) if built_in and normals is None else model.evaluate(level, point)
         value = float(checked(returned, level, np.zeros(1, dtype=int), study._output)[0])
         if not math.isfinite(value):
             raise SampleFailed(0, level, f"the model returned {value}.")
@@ -122,4 +128,7 @@ def solve(
         inputs = "".join(f"\n  {name} = {np.asarray(v).tolist()}" for name, v in facts.get("inputs", {}).items())
         subject = f"Sample {address}" if address else "The solve at the mean"
         raise RunError(f"{trace}{subject} on level {level} failed: {reason}{inputs}") from None
-    return {"value": value, **facts, "unit": study._unit, "seconds": time.perf_counter() - began}
+    found = {"value": value, **facts, "unit": study._unit, "seconds": time.perf_counter() - began}
+    if built_in and normals is None and not details:
+        details = {key: note for key, note in model.notes(level)[0].items() if key != "fields"}
+    return found | ({"details": details} if details else {})

@@ -14,6 +14,7 @@ from hpcmlmc.fem.solver import choose_backend
 from hpcmlmc.fem.stability import Buckling
 from hpcmlmc.models.base import InputModel
 from hpcmlmc.models.shells.mesh import Mesh, sections
+from hpcmlmc.models.shells.pictures import Gallery
 from hpcmlmc.models.shells.shapes import Counts, Cylinder, FoldedPlate, Roof, Shape
 from hpcmlmc.models.shells.tables import CylinderTable, FoldedPlateTable, RoofTable, ShellLevel, ShellTable
 from hpcmlmc.sampling.fields.domain import Surface
@@ -24,7 +25,7 @@ _SHAPES: dict[type[ShellTable], type[Shape]] = {FoldedPlateTable: FoldedPlate, R
 _KEPT_DOFS = 120_000  # up to which a mesh keeps its factor's memory and symbolic analysis between solves
 
 
-def samples(values: Values) -> Iterator[Values]:
+def _samples(values: Values) -> Iterator[Values]:
     """Each sample's inputs, without their first axis."""
     return ({name: value[n] for name, value in values.items()} for n in range(len(values["length"])))
 
@@ -43,6 +44,7 @@ class ShellModel(InputModel):
         self.shape = shape = _SHAPES[type(table)]({name: mean_of(getattr(table, name)) for name in table.dimensions})
         surface = Surface(shape.size, shape.grid(table.levels[0].elements), lines=self._lines, radius=shape.radius)
         self.inputs = Inputs(table.numbers(), surface, table.copula)
+        self.has_knockdown = table.output == "load"
         self._plies = (*table.stack_inputs(), "shear_factor")
         self._meshes: dict[Counts, Mesh] = {}
         self._perfect: dict[int, float] = {}
@@ -57,11 +59,20 @@ class ShellModel(InputModel):
         return self.shape.dofs(self.table.level(level).elements)
 
     def cost(self, level: int) -> float:
-        linear = 8e-4 + 1.5e-6 * math.pow(self.dofs(level), 1.1)
-        return linear * (1 if self.table.level(level).analysis == "linear" else 8)
+        return self.seconds(self.table.level(level))
+
+    def seconds(self, level: ShellLevel) -> float:
+        """Fitted to SLEPc's times on the three structures."""
+        dofs, crowded = self.shape.dofs(level.elements), self.shape.crowded
+        once = 4e-4 + (1.3e-6 * math.pow(dofs, 1.17) if crowded else 2.4e-6 * math.pow(dofs, 1.05))
+        return once * (8 if level.analysis == "non-linear" else 2 if crowded else 1)
 
     def memory(self, level: int, ranks: int = 1) -> float:
         return 4e8 + 1e4 * self.dofs(level)
+
+    def sample(self, level: int, normals: Array | None = None) -> Values:
+        """The inputs for one vector of normals, or at their means, where the structure is perfect."""
+        return next(_samples(self.inputs.means(level) if normals is None else self.inputs.draw(normals[None], level)))
 
     def imperfection(self, sample: Values) -> Array:
         """At the nodes, after scaling about its mean."""
@@ -107,11 +118,34 @@ class ShellModel(InputModel):
     def perfect_load(self, level: int) -> float:
         if level not in self._perfect:
             try:
-                self._perfect[level] = self.analyse(self.table.level(level), *samples(self.inputs.means(level))).load
+                self._perfect[level] = self.analyse(self.table.level(level), self.sample(level)).load
             except SolveError as error:
                 raise SolveError(f"the perfect structure has no buckling load: {error}") from None
         return self._perfect[level]
 
     def respond(self, level: int, values: Values) -> Array:
-        loads = np.array([self.analyse(self.table.level(level), sample).load for sample in samples(values)])
+        loads = np.array([self.analyse(self.table.level(level), sample).load for sample in _samples(values)])
         return loads if self.table.output == "load" else loads / self.perfect_load(level)
+
+    def examine(self, level: int, normals: Array | None) -> tuple[Array, dict[str, Any]]:
+        """One sample's output, or that at the mean, and what else its analysis found."""
+        own = self.table.level(level)
+        point = self.analyse(own, self.sample(level, None if normals is None else normals[0]))
+        found: dict[str, Any] = {"analysis": str(own), "stability_point": point.kind}
+        found |= {"displacement": float(point.curve[-1, 0]), "factorisations": point.factorisations}
+        found["curve"] = point.curve.tolist()
+        try:
+            found["knockdown"] = 1.0 if normals is None else point.load / self.perfect_load(level)
+        except SolveError:
+            if self.table.output == "knockdown":
+                raise
+        return np.array([point.load if self.table.output == "load" else found["knockdown"]]), found
+
+    def notes(self, finest: int) -> tuple[dict[str, Any], list[str]]:
+        details, warnings = super().notes(finest)
+        if self.table.level(finest).analysis != self.table.levels[-1].analysis:
+            warnings.append(f"Level {finest} is a linear analysis, so this is not the non-linear buckling load.")
+        return details | {"analysis": str(self.table.level(finest))}, warnings
+
+    def pictures(self) -> list[Picture]:
+        return Gallery(self).pictures()

@@ -71,7 +71,7 @@ class ShellTable(Stack, SolverTable):
 
     dimensions: ClassVar[tuple[str, ...]]
 
-    layup: Annotated[list[Angle], Field(max_length=MAX_PLIES), BeforeValidator(_shorthand)] = [0.0]
+    layup: Annotated[list[Angle], Field(max_length=MAX_PLIES), BeforeValidator(_shorthand)] = Field([0.0])
     """Ply angles from the axis, or the folded plate's x, with the inner or bottom ply first: a list, or shorthand."""
     ply: Annotated[Ply | Isotropic, PlainValidator(_material), PlainSerializer(_dump)]  # type: ignore[assignment]
     """The material of all plies: a table like a panel's, or `{ E, nu }` for an isotropic one."""

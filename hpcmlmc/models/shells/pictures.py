@@ -1,0 +1,99 @@
+"""A shell's curves, its mode, and its linear against its non-linear loads."""
+
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hpcmlmc._errors import SolveError
+from hpcmlmc._pictures import Chart, Map, Picture, Series
+from hpcmlmc._types import Array
+from hpcmlmc.fem.stability import Buckling
+from hpcmlmc.sampling.inputs import Values
+from hpcmlmc.sampling.streams import normals
+
+if TYPE_CHECKING:
+    from hpcmlmc.models.shells.model import ShellModel
+
+_SECONDS = 2.0  # declared, for the cloud of loads, unless its fewest samples take longer
+_FEWEST, _MOST = 8, 100
+_POINTS = 8  # on a curve, besides those that the path follower needs
+
+
+class Gallery:
+    """Solves on one coarse mesh, by both analyses."""
+
+    def __init__(self, model: "ShellModel") -> None:
+        self._model, levels = model, range(model.default_level + 1)
+        cheap = [n for n in levels if model.dofs(n) < 2000]
+        self._level = max(cheap, key=model.dofs) if cheap else min(levels, key=model.dofs)
+        own = model.table.level(self._level)
+        self._linear, self._nonlinear = (own.model_copy(update={"analysis": a}) for a in ("linear", "non-linear"))
+        self._counts, self._where = own.elements, "On {} × {} elements.".format(*own.elements)
+
+    def _pairs(self) -> list[tuple[Values, Buckling, Buckling]]:
+        model, level, found = self._model, self._level, []
+        count = int(np.clip(_SECONDS / model.seconds(self._nonlinear), _FEWEST, _MOST)) if model.dimension(level) else 0
+        for point in normals(0, "picture", 0, count, model.dimension(level)) if count else ():
+            sample = model.sample(level, point)
+            with suppress(SolveError):
+                found.append((sample, model.analyse(self._linear, sample), model.analyse(self._nonlinear, sample)))
+        return found
+
+    def _curve(self, sample: Values, rough: Buckling) -> Array:
+        return self._model.analyse(self._nonlinear, sample, rough.curve[-1, 0] / _POINTS).curve * [1, 1e-3]
+
+    def _map(self, title: str, nodal: Array) -> Map:
+        """At the centres of equal cells, with the longer side across the page."""
+        shape, elements = self._model.shape, self._model.mesh(self._counts).layout.elements
+        values, x = nodal.ravel()[elements].mean(axis=-1), shape.lines(self._counts)[0]
+        centres = x[elements[:, 0] // nodal.shape[1]].mean(axis=-1)
+        even = (np.arange(len(values)) + 0.5) * shape.size[0] / len(values)
+        values = np.column_stack([np.interp(even, centres, column) for column in values.T])
+        if shape.size[1] > 1.5 * shape.size[0]:
+            return Map(title, shape.size[::-1], values.T, *shape.directions[::-1])
+        return Map(title, shape.size, values, *shape.directions)
+
+    def _mode(self, whose: str, point: Buckling) -> Map | Chart:
+        shape = self._model.shape
+        outwards = shape.nodes(self._counts, 1.0) - shape.nodes(self._counts, 0.0)
+        moved = self._model.mesh(self._counts).shell.nodal(point.mode)[:, :3].reshape(outwards.shape)
+        deflection = (moved * outwards).sum(axis=-1) / moved.flat[np.abs(moved).argmax()]
+        return self._field(f"{whose}: mode at the {point.kind}", deflection)
+
+    def _field(self, title: str, nodal: Array) -> Map | Chart:
+        shape = self._model.shape
+        if shape.size[0] < 8 * shape.size[1]:
+            return self._map(title, nodal)
+        return Chart(title, shape.directions[0], "", [Series("", shape.lines(self._counts)[0], nodal.mean(axis=1))])
+
+    def pictures(self) -> list[Picture]:
+        model, pairs = self._model, self._pairs()
+        perfect, curves, modes = model.sample(self._level), [], []
+        with suppress(SolveError):
+            point = model.analyse(self._nonlinear, perfect)
+            curves.append(Series(f"Perfect, to its {point.kind}", *self._curve(perfect, point).T))
+            modes.append(self._mode("Perfect", point))
+        with suppress(SolveError):
+            point = model.analyse(self._linear, perfect)
+            curves.append(Series("Perfect, linear analysis", point.curve[:, 0], point.curve[:, 1] / 1e3, "dashed"))
+            modes = modes or [self._mode("Perfect, linear analysis", point)]
+        ranked = sorted(pairs, key=lambda pair: pair[2].load)
+        for name, (sample, _, point) in zip(("Weakest", "Strongest"), ranked[:: len(ranked) - 1 or 1], strict=False):
+            curves.append(Series(f"{name} of {len(pairs)} samples", *self._curve(sample, point).T))
+            if name == "Weakest" and "imperfection" in sample:
+                modes.append(self._field("Weakest sample: imperfection (mm)", model.imperfection(sample)))
+                modes.append(self._mode("Weakest sample", point))
+
+        charts = [Chart("Paths to the first stability point", model.shape.displacement, "Load (kN)", curves)]
+        linear, nonlinear = np.reshape([(first.load, second.load) for _, first, second in pairs], (-1, 2)).T / 1e3
+        if len(pairs) > 2 and np.ptp(linear) and np.ptp(nonlinear):
+            title = f"{len(pairs)} samples, with a correlation of {np.corrcoef(linear, nonlinear)[0, 1]:.3f}"
+            cloud = Series("", linear, nonlinear, "cloud" if len(pairs) > 30 else "marks")
+            charts.append(Chart(title, "Linear buckling load (kN)", "Non-linear buckling load (kN)", [cloud]))
+        if not curves:
+            return []
+        return [
+            Picture("paths", f"{self._where} These samples are no part of the estimate.", charts),
+            Picture("model", f"{self._where} A mode is its outward deflection, over its largest translation.", modes),
+        ][: 1 + bool(modes)]
