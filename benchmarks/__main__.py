@@ -7,7 +7,7 @@ from hpcmlmc.runtime.process import thread_settings
 
 os.environ.update(thread_settings())  # before NumPy loads
 
-from benchmarks import adapters, fields, laminate, panel, peers, rare, reliability, scale
+from benchmarks import adapters, fields, laminate, panel, peers, rare, reliability, scale, shells
 from benchmarks.measuring import missed
 
 BENCHMARKS = {
@@ -28,6 +28,7 @@ BENCHMARKS = {
     "importance": rare.importance,
     "rare": rare.screening,
     **laminate.BENCHMARKS,
+    **shells.BENCHMARKS,
 }
 
 if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
