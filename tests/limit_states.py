@@ -83,7 +83,7 @@ def oscillator(u):
     return 3 * r - np.abs(2 * force / (m * omega**2) * np.sin(omega * t / 2))
 
 
-def _average(function, low=-10, high=10):
+def average(function, low=-10, high=10):
     return integrate.quad(lambda x: stats.norm.pdf(x) * function(x), low, high, epsabs=0)[0]
 
 
@@ -102,9 +102,9 @@ tail = stats.norm.sf
 PROBABILITIES = {
     (linear, 2): tail(4.5),
     (linear, 200): tail(4.5),
-    (convex, 2): _average(lambda x: tail(3.5 + 0.2 * x * x)),
-    (four_branches, 2): 2 * tail(3.5) + _average(lambda x: 2 * tail(3 + 0.2 * x * x), -3.5, 3.5),
-    (parabola, 2): _average(lambda x: tail(5 - 0.5 * (x - 0.1) ** 2)),
+    (convex, 2): average(lambda x: tail(3.5 + 0.2 * x * x)),
+    (four_branches, 2): 2 * tail(3.5) + average(lambda x: 2 * tail(3 + 0.2 * x * x), -3.5, 3.5),
+    (parabola, 2): average(lambda x: tail(5 - 0.5 * (x - 0.1) ** 2)),
     (exponentials, 20): 1e-5,
     (exponentials, 200): 1e-5,
     (lognormals, 3): tail(1.6 / np.sqrt(0.14)),

@@ -24,6 +24,7 @@ def main(args: Namespace) -> int:
 def _control(args: Namespace, pool: Pool) -> int:
     from hpcmlmc.cli.progress import display
     from hpcmlmc.methods.convergence import convergence_test
+    from hpcmlmc.models.protocol import converges_from
     from hpcmlmc.study.running import Sitting, conduct
 
     study = read_study(args)
@@ -36,7 +37,8 @@ def _control(args: Namespace, pool: Pool) -> int:
         raise StudyError("--samples must be at least 2.")
 
     def method(controller: "Controller") -> Result:
-        found = convergence_test(study._tables.problem, controller, args.levels or min(last, 3), args.samples)
+        finest = args.levels or min(last, converges_from(study._model) + 3)
+        found = convergence_test(study._tables.problem, controller, finest, args.samples)
         return Result(state="converged", details={"rates": found})
 
     heading = f"{args.study}: a convergence test on {describe_pool(pool)}, solver {study._solver}"

@@ -12,6 +12,7 @@ from hpcmlmc.methods.hierarchy import Stream, level_pair
 from hpcmlmc.methods.options import Problem
 from hpcmlmc.methods.outputs import Outputs
 from hpcmlmc.methods.quantities import Probability
+from hpcmlmc.models.protocol import converges_from
 from hpcmlmc.runtime import summary as rows
 from hpcmlmc.runtime.sampler import Rows, Runner, Solve
 from hpcmlmc.stats.diagnostics import LevelPair, consistency, diagnose, predicted_saving
@@ -38,7 +39,7 @@ class _WithVerdicts(Outputs):
 def convergence_test(problem: Problem, runner: Runner, finest: int, samples: int | None) -> dict[str, Any]:
     """Rates are per level, in powers of two: the mean correction falls as 2^(−αl), its variance as 2^(−βl), and the
     cost grows as 2^(γl)."""
-    model, levels = problem.model, range(finest + 1)
+    model, levels, base = problem.model, range(finest + 1), converges_from(problem.model)
     quantity = problem.quantity if isinstance(problem.quantity, Probability) else None
     samplers = [
         _WithVerdicts(Draws(problem.seed), "level", n, max(n - 1, 0), keep=0, quantity=quantity) for n in levels
@@ -64,10 +65,10 @@ def convergence_test(problem: Problem, runner: Runner, finest: int, samples: int
     pairs = [level_pair(Stream(samplers[n], summaries[n]), sum(cost[max(n - 1, 0) : n + 1])) for n in levels]
 
     table = [_row(n, pairs) | {"seconds": seconds[n]} for n in levels]
-    alpha, beta = (slope([abs(row[name]) for row in table[1:]]) for name in ("mean", "variance"))
-    warnings, saving = diagnose(pairs, cost[-1]), predicted_saving(pairs, cost[-1])
-    ratio = error_ratio([pair.correction for pair in pairs[1:]], model.error_ratio, pathwise=False)
-    converges = finest < 2 or ratio > 1.1
+    alpha, beta = (slope([abs(row[name]) for row in table[base + 1 :]]) for name in ("mean", "variance"))
+    warnings, saving = diagnose(pairs, cost[-1], base), predicted_saving(pairs, cost[-1])
+    ratio = error_ratio([pair.correction for pair in pairs[base + 1 :]], model.error_ratio, pathwise=False)
+    converges = finest < base + 2 or ratio > 1.1
     if not converges:
         warnings.append("The corrections do not fall from level to level, so the bias cannot be shown.")
     elif model.error_ratio and ratio < model.error_ratio:
@@ -76,7 +77,7 @@ def convergence_test(problem: Problem, runner: Runner, finest: int, samples: int
         "levels": table,
         "alpha": None if alpha is None else -alpha,
         "beta": None if beta is None else -beta,
-        "gamma": slope(cost),
+        "gamma": slope(cost[base:]),
         "costs": "measured" if measured else "declared",
         "saving": saving,
         "consistent": all(row["consistency"] <= 1 for row in table[1:]),

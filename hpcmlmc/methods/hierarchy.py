@@ -9,6 +9,7 @@ from hpcmlmc.methods.draws import Draws
 from hpcmlmc.methods.options import Problem, Sampling
 from hpcmlmc.methods.outputs import Levels, Outputs
 from hpcmlmc.methods.terms import Term, continuous_term
+from hpcmlmc.models.protocol import converges_from
 from hpcmlmc.runtime import summary as rows
 from hpcmlmc.runtime.sampler import KEPT, Planned, Runner
 from hpcmlmc.runtime.summary import Summary
@@ -50,7 +51,7 @@ class Hierarchy:
 
     def __init__(self, problem: Problem, options: Sampling, runner: Runner) -> None:
         self.problem, self.options, self.runner = problem, options, runner
-        self.model = problem.model
+        self.model, self.base = problem.model, converges_from(problem.model)
         self.draws = Draws(problem.seed, options.sampling == "sobol")
         self.extrapolation = self.model.error_ratio if options.extrapolate else None
 
@@ -140,7 +141,7 @@ class Means(Hierarchy):
         if coarse is None:
             return continuous_term(stream.summary, stream.sampler.output(fine))
         term = continuous_term(stream.summary, stream.sampler.difference(fine))
-        if fine > 1 + bool(self.extrapolation) and not term.is_well_known and not self.draws.sobol:
+        if fine > self.base + 1 + bool(self.extrapolation) and not term.is_well_known and not self.draws.sobol:
             # Giles' safeguard: a few samples may all have missed what makes the variance.
             below = data[coarse].summary[data[coarse].sampler.difference(coarse)].variance
             floor = below / (self.model.error_ratio or 4.0) ** (4 if self.extrapolation else 2) / 2
@@ -148,7 +149,7 @@ class Means(Hierarchy):
         return term
 
     def _differences(self, data: Data, finest: int) -> list[Column]:
-        levels = range(min(1 + bool(self.extrapolation), finest), finest + 1)
+        levels = range(min(self.base + 1 + bool(self.extrapolation), finest), finest + 1)
         return [data[n].summary[data[n].sampler.difference(n)] for n in levels]
 
     def ratio(self, data: Data, finest: int) -> float:
@@ -169,6 +170,7 @@ class Means(Hierarchy):
         return {}, diagnose(
             [level_pair(data[level], cost) for level, cost in zip(chain, costs, strict=True)],
             self.solve_cost(data, chain[-1]),
+            self.base,
         )
 
     def _unmoved(self, data: Data, chain: Chain) -> dict[int, str]:

@@ -23,6 +23,9 @@ class LimitState:
     threshold: float
     sign: float
     call: Call = field(default_factory=Call)
+    reciprocal: bool = False
+    """Bends g without moving its zero or its slope there. A strength ratio has a pole where its stress passes zero,
+    which a search would take for the surface, and its reciprocal has none."""
 
     @classmethod
     def of(cls, problem: Problem, level: int) -> Self:
@@ -30,6 +33,8 @@ class LimitState:
         return cls(level, problem.model.dimension(level), quantity.threshold, quantity.sign)
 
     def margin(self, outputs: Array) -> Array:
+        if self.reciprocal:
+            return self.sign * self.threshold * (1 - self.threshold / np.maximum(outputs, 1e-9 * self.threshold))
         return self.sign * (outputs - self.threshold)
 
     def at(self, points: Array, moves: Array | None = None) -> Errand[Array]:

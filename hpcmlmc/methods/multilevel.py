@@ -35,7 +35,7 @@ class Loop:
             self.single = 0, 0.0
         self.max_level = self.single[0] if self.single else model.max_level
         # One correction may be small by chance, so the bias is judged from two.
-        self.min_level = self.max_level if self.single else min(2, self.max_level)
+        self.min_level = self.max_level if self.single else min(self.hierarchy.base + 2, self.max_level)
         self.sobol = self.hierarchy.draws.sobol
         self.warmup = self._whole(max(self.options.warmup, self.hierarchy.fewest_samples(alone=False)))
         self.patience = self.options.max_samples or int(np.clip(600 / self._cheapest(), 1e4, 1e7))
@@ -190,7 +190,7 @@ class Loop:
 
     def _out_of_levels(self, now: Telescope) -> str:
         hint = "" if self.hierarchy.model.error_ratio else ", or declare model.error_ratio if it is known"
-        sizes = [term.seen for _, term in now.corrections]
+        sizes = [term.seen for _, term in now.corrections[self.hierarchy.base :]]
         if len(sizes) > 1 and sizes[-1] > 1.5 * sizes[-2] > 0:
             return f"The corrections grow, to {sizes[-1]:.3g} on the last level. Do the levels go from coarse to fine?"
         return (

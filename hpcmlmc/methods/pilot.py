@@ -15,9 +15,10 @@ SAMPLES = 32
 DEEPEST = 5
 
 
-def calibrate(pilot: Outputs, summary: Summary, declared: float | None, r: float) -> Selection:
+def calibrate(pilot: Outputs, summary: Summary, declared: float | None, r: float, base: int = 0) -> Selection:
+    """The rate comes from the steps beyond `base`. On the levels before it, the slack covers what the steps miss."""
     extrapolated = bool(pilot.extrapolation)
-    differences = [summary[pilot.difference(level)] for level in range(1 + extrapolated, pilot.level + 1)]
+    differences = [summary[pilot.difference(level)] for level in range(base + 1 + extrapolated, pilot.level + 1)]
     rule = Selection(_rounded(error_ratio(differences, declared, pathwise=True)), r, (), extrapolated)
 
     outputs = summary.values[: pilot.level + 1]
@@ -25,7 +26,7 @@ def calibrate(pilot: Outputs, summary: Summary, declared: float | None, r: float
     steps = np.diff(outputs, axis=0)
     if not steps.size or (steps[0] == 0).mean() > 0.25:  # as for a pass or a fail: eq. 21 would say nothing
         return Selection(rule.ratio, r, (np.inf,), extrapolated)
-    limit = outputs[-1] + steps[-1] / (rule.ratio - 1)
+    limit = outputs[-1] + steps[-1] / (rule.ratio - 1) * (pilot.level > base)
     slack = []
     for level in range(1, pilot.level):
         missed: Array = np.abs(limit - outputs[level]) - rule.error(np.abs(steps[:level]))

@@ -45,12 +45,12 @@ class Probabilities(Hierarchy):
     def selection(self) -> Selection:
         """From a pilot on as many levels as it takes to check a declared error ratio, or to fit one."""
         declared = self.model.error_ratio
-        level = min(2 if declared else 3, self.model.max_level)
+        level = min(self.base + (2 if declared else 3), self.model.max_level)
         while True:
             sampler = Outputs(Draws(self.problem.seed), "pilot", level, 0, self.extrapolation, self.screens(level))
             summary = self.runner.sample({sampler: pilot.SAMPLES})[sampler]
-            selection = pilot.calibrate(sampler, summary, declared, self.options.r)
-            if pilot.is_conclusive(selection) or level >= min(pilot.DEEPEST, self.model.max_level):
+            selection = pilot.calibrate(sampler, summary, declared, self.options.r, self.base)
+            if pilot.is_conclusive(selection) or level >= min(self.base + pilot.DEEPEST, self.model.max_level):
                 return selection
             level += 1
 

@@ -6,6 +6,7 @@ from hpcmlmc._types import Array
 from hpcmlmc.methods.errands import Errand, Points
 from hpcmlmc.methods.limit_state import LimitState
 from hpcmlmc.methods.options import Problem
+from hpcmlmc.models.protocol import converges_from
 from hpcmlmc.sampling.streams import normals
 from hpcmlmc.stats.rates import UNKNOWN
 
@@ -15,10 +16,11 @@ def finer_margins(problem: Problem, state: LimitState, points: Array) -> Errand[
 
     It compares the level with the next, or the finest with the one before. Normals that only the finer has are drawn.
     """
-    model = problem.model
-    fine = min(state.level + 1, model.max_level)
+    model, base = problem.model, converges_from(problem.model)
+    fine = min(max(state.level, base) + 1, model.max_level)
     extra = normals(problem.seed, "finer", 0, len(points), model.dimension(fine))[:, points.shape[1] :]
     whole = np.hstack([points, extra])
-    below, above = yield [Points(n, whole[:, : model.dimension(n)], state.call) for n in (fine - 1, fine)]
-    ratio = model.error_ratio or UNKNOWN
-    return state.sign * (above - below) * (ratio if fine > state.level else 1.0) / (ratio - 1)
+    levels = sorted({state.level, fine - 1, fine})
+    found = yield [Points(n, whole[:, : model.dimension(n)], state.call) for n in levels]
+    beyond = (found[-1] - found[-2]) / ((model.error_ratio or UNKNOWN) - 1) * (fine > base)
+    return state.sign * (found[-1] - found[levels.index(state.level)] + beyond)

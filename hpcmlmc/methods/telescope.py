@@ -58,6 +58,9 @@ class Telescope:
     def bias_from(self, sizes: list[float]) -> float:
         if self.known_bias is not None:
             return self.known_bias
+        if self.finest == self.hierarchy.base == self.hierarchy.model.max_level:
+            return 0.0
+        sizes = sizes[self.hierarchy.base :] or sizes
         return float(
             remaining_error(np.array(sizes), self.ratio, self.hierarchy.options.r, bool(self.hierarchy.extrapolation))
         )
@@ -131,6 +134,8 @@ class Telescope:
 
     def _ratio_warning(self) -> list[str]:
         declared = self.hierarchy.model.error_ratio
+        if self.finest <= self.hierarchy.base:
+            return [f"Level {self.finest} refines no other level, so the bias leaves out its own error."]
         if self.bias < 1e-3 * self.std_error:
             return []
         if self.ratio <= SLOWEST:

@@ -132,6 +132,9 @@ class ModelTable(Table):
         """Of the output: "" for a pure number, and None if only the user knows."""
         return None
 
+    def unit_of(self, output: str | None) -> str | None:
+        return self.unit
+
     def sources(self) -> dict[str, str]:
         """A digest of each of the user's files or objects that the output depends on, by name."""
         return {}

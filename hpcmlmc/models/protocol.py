@@ -33,6 +33,14 @@ class Model(Protocol):
         """The outputs (n,) for the standard normals (n, dimension(level)), or a dict of them by name."""
 
 
+def converges_from(model: Model) -> int:
+    """The first level of those that refine each other, which is 0 unless the model has an attribute of this name.
+
+    The levels below are cheap stand-ins, such as a linear analysis, and their corrections say nothing of the bias.
+    """
+    return int(getattr(model, "converges_from", 0))
+
+
 @runtime_checkable
 class Screening(Protocol):
     """What a `Model` adds if it can bound its output for far less than a solve.
@@ -53,7 +61,10 @@ class Screening(Protocol):
 
 @runtime_checkable
 class System(Protocol):
-    """What a `Model` with named outputs adds if it fails as soon as any of its parts does, in any mode."""
+    """What a `Model` with named outputs adds if it fails as soon as any of its parts does, in any mode.
+
+    These outputs are positive, like a strength over a stress.
+    """
 
     @property
     def main_output(self) -> str:

@@ -1,11 +1,13 @@
 """A result in words and tables, the same on a terminal and on a page."""
 
 import math
+import re
 from typing import Any
 
 from hpcmlmc import _format as fmt
 from hpcmlmc.runtime.result import Result, result_from
 
+_INITIALS = ("cv", "form", "sorm")
 VERDICTS = {
     "converged": "converged",
     "short": "NOT CONVERGED: it ended short of its tolerance",
@@ -40,8 +42,11 @@ def errors(result: Result) -> list[tuple[str, str]]:
 
 
 def _label(key: str) -> str:
-    """A symbol such as E1 keeps its case."""
-    return key.replace("_", " ").capitalize() if key.islower() else key
+    """A symbol such as E1, nu12 or sigma_x keeps its form."""
+    if not re.fullmatch("[a-z]{2,}(_[a-z]{2,})*", key):
+        return key
+    text = " ".join(word.upper() if word in _INITIALS and key != "form" else word for word in key.split("_"))
+    return text[0].upper() + text[1:]
 
 
 def _text(value: object) -> str:

@@ -46,8 +46,8 @@ def predicted_saving(levels: Sequence[LevelPair], finest_cost: float) -> float:
     return variance * finest_cost / multilevel if multilevel and variance else math.nan
 
 
-def diagnose(levels: Sequence[LevelPair], finest_cost: float) -> list[str]:
-    """Warnings on levels 0, 1, and so on."""
+def diagnose(levels: Sequence[LevelPair], finest_cost: float, base: int = 0) -> list[str]:
+    """Warnings on levels 0, 1, and so on, which converge from `base` on."""
     warnings = []
     for number, level in enumerate(levels):
         if level.coarse is not None:
@@ -64,7 +64,7 @@ def diagnose(levels: Sequence[LevelPair], finest_cost: float) -> list[str]:
             "which may therefore be understated."
         )
     variances = [level.correction.variance for level in levels]
-    if len(levels) > 2 and variances[-1] > 0.8 * variances[1] > 1e-12 * variances[0]:
+    if len(levels) > base + 2 and variances[-1] > 0.8 * variances[base + 1] > 1e-12 * variances[0]:
         warnings.append(
             "The variance of the corrections does not fall with the level. Check that two levels solve the same sample."
         )

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,7 @@ from hpcmlmc._toml import toml_value
 from hpcmlmc._version import __version__
 from hpcmlmc.methods.draws import from_name
 from hpcmlmc.methods.form.method import with_parts
+from hpcmlmc.methods.options import Method, Problem
 from hpcmlmc.methods.quantities import Probability
 from hpcmlmc.runtime.checkpoints import open_checkpoints
 from hpcmlmc.runtime.controller import Controller, Observer, Silent
@@ -26,9 +27,11 @@ from hpcmlmc.runtime.launch import with_pool
 from hpcmlmc.runtime.pool import Pool
 from hpcmlmc.runtime.record import Record
 from hpcmlmc.runtime.result import Result
+from hpcmlmc.runtime.sampler import Runner
 from hpcmlmc.runtime.stopping import Stopper
 from hpcmlmc.runtime.usage import Usage
 from hpcmlmc.runtime.worker import Setting
+from hpcmlmc.study.knockdown import with_knockdown
 from hpcmlmc.study.study import Study
 
 PathLike = str | os.PathLike[str]
@@ -96,7 +99,7 @@ def _check_policy(record: Record, earlier: Mapping[str, Any], out: Path | None) 
 
 def conduct(study: Study, pool: Pool, sitting: Sitting, method: Callable[[Controller], Result] | None = None) -> Result:
     """Run the study's method, or another `method` on its model, in the controlling process."""
-    tables, problem = study._tables, study._tables.problem
+    tables = study._tables
     usage, stopper = (
         Usage(pool, sitting.elapsed, sitting.cpu_before),
         Stopper(sitting.walltime, sitting.before + sitting.elapsed),
@@ -116,9 +119,12 @@ def conduct(study: Study, pool: Pool, sitting: Sitting, method: Callable[[Contro
             pool, setting_of(study), checkpoints, usage, stopper, sitting.observer, labels,
             lambda address, level: _repeat_command(study, sitting.out, address, level), sitting.interval,
         )  # fmt: skip
-        return controller.run(
-            method or (lambda runner: with_parts(tables.method.run(problem, runner), problem, runner))
-        )
+        return controller.run(method or partial(_answer, tables.method, tables.problem))
+
+
+def _answer(method: Method, problem: Problem, runner: Runner) -> Result:
+    """The method's result, with what some models add to that of any method."""
+    return with_parts(with_knockdown(method, problem, runner), problem, runner)
 
 
 def run(

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Self
 from pydantic import Field, PlainSerializer, PlainValidator, ValidationError, ValidationInfo, model_validator
 
 from hpcmlmc._errors import StudyError
-from hpcmlmc._schema import BadKey, Count, Table, choose, explain
+from hpcmlmc._schema import BadKey, Count, Table, choose, explain, suggestion
 from hpcmlmc._units import with_units
 from hpcmlmc.methods.options import Method, Problem
 from hpcmlmc.methods.quantities import Probability, Quantity, Variance
@@ -27,18 +27,18 @@ def _model(value: Any, info: ValidationInfo) -> ModelTable:
     return OwnModel.around(value)
 
 
-def _output_unit(info: ValidationInfo) -> str | None:
-    return info.data["model"].unit if "model" in info.data else None
+def _output_unit(info: ValidationInfo, output: Any) -> str | None:
+    return info.data["model"].unit_of(str(output) if output else None) if "model" in info.data else None
 
 
 def _quantity(value: Any, info: ValidationInfo) -> Quantity:
-    return choose(
-        with_units(value, dict.fromkeys(("below", "above"), _output_unit(info))), "type", catalogue.QUANTITIES, info
-    )
+    unit = _output_unit(info, value.get("output") if isinstance(value, Mapping) else None)
+    return choose(with_units(value, dict.fromkeys(("below", "above"), unit)), "type", catalogue.QUANTITIES, info)
 
 
 def _method(value: Any, info: ValidationInfo) -> Method:
-    quantity, unit = info.data.get("quantity"), _output_unit(info)
+    quantity = info.data.get("quantity")
+    unit = _output_unit(info, quantity and quantity.output)
     unit = "" if isinstance(quantity, Probability) else None if isinstance(quantity, Variance) else unit
     return choose(with_units(value, {"abs_tol": unit, "rel_tol": ""}), "type", catalogue.METHODS, info)
 
@@ -84,6 +84,9 @@ class Tables(Table):
                 check()
             except BadKey as error:
                 raise BadKey(f"{name}.{error.key}", str(error)) from None
+        known = getattr(self.problem.model, "output_names", None)
+        if known and (output := self.quantity.output) is not None and output not in known:
+            raise BadKey("quantity.output", f"cannot be {output!r:.80}. {suggestion(output[:80], known)}")
         return self
 
 
@@ -127,7 +130,7 @@ class Study:
 
     @property
     def _unit(self) -> str:
-        return self._tables.model.unit or ""
+        return self._tables.model.unit_of(self._tables.quantity.output) or ""
 
     def to_dict(self) -> dict[str, Any]:
         """The study as plain data, with every default filled in."""

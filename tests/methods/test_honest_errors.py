@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests import known
+from tests import known, limit_states
 from tests.harness import run
 
 pytestmark = pytest.mark.validate
@@ -55,3 +55,19 @@ def test_the_b_basis_and_the_band_of_a_distribution():
     band = np.mean([(curve["low"] <= exact).all() and (exact <= curve["high"]).all() for curve in curves])
     print(f"the lower bound holds {basis:.3f} of the time, and the whole band {band:.3f}")
     assert min(basis, band) >= 0.92
+
+
+@pytest.mark.parametrize(("margin", "dimension"), limit_states.PROBABILITIES)
+@pytest.mark.parametrize("method", ["subset", "form"])
+def test_subset_simulation_and_the_check_of_form(method, margin, dimension):
+    truth, seeds = limit_states.PROBABILITIES[margin, dimension], 200 if dimension < 100 else 100
+    keys = {"rel_tol": 0.1} if method == "subset" else {"max_samples": 20_000, "sorm": dimension < 100}
+    results = [run(limit_states.study(margin, dimension, seed, type=method, **keys)) for seed in range(seeds)]
+    covered = np.array([result.interval[0] <= truth <= result.interval[1] for result in results])
+    warned = np.array([any("confirm it" in warning for warning in result.warnings) for result in results])
+    error = np.sqrt(np.mean([(result.estimate / truth - 1) ** 2 for result in results]))
+    print(
+        method, margin.__name__, dimension, f"error {error:.3f}, coverage {covered.mean():.3f}, {warned.sum()} warned"
+    )
+    assert covered.mean() >= 0.9
+    assert error <= 0.115 or method == "form"

@@ -82,3 +82,13 @@ def test_a_server_that_trickles_times_out():
 def test_a_bad_address_is_bad_input(address):
     with pytest.raises(ValueError, match="model.url"):
         study(address)
+
+
+def test_form_takes_the_servers_gradient(url):
+    """On level 0 the output is x + y/2 + 1."""
+    tables = study(url, below(-3.0)).to_dict()
+    tables["method"] = {"type": "form", "level": 0, "design_points": 1, "sorm": False, "verify": False}
+    by_differences = run(tables)
+    own = run(tables | {"model": tables["model"] | {"gradient": True}})
+    assert own.beta == pytest.approx(by_differences.beta) == pytest.approx(4 / 1.25**0.5)
+    assert own.sensitivities == pytest.approx({"x": -(0.8**0.5), "y": -(0.2**0.5)})

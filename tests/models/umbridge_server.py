@@ -18,6 +18,12 @@ class Forward(umbridge.Model):
     def supports_evaluate(self):
         return True
 
+    def supports_gradient(self):
+        return True
+
+    def gradient(self, out_wrt, in_wrt, parameters, sens, config):
+        return [sens[1] * 4.0 ** -config["level"] / 2, sens[1]]
+
     def __call__(self, parameters, config):
         y, x = parameters[0]
         time.sleep(config.get("pause", 0))

@@ -1,10 +1,11 @@
 """The design points of a study: of its one limit state, or of each mode of each part of a system."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from scipy.special import ndtri
 
 from hpcmlmc.methods.errands import Agent, Job
@@ -16,12 +17,19 @@ from hpcmlmc.methods.limit_state import LimitState
 from hpcmlmc.methods.options import Problem
 
 
+def _is_ratio(problem: Problem) -> bool:
+    """Whether the output is that of a system, of one of its parts, or of one of their modes."""
+    parts = getattr(problem.model, "parts", {})
+    modes = (name for modes in parts.values() for pair in modes.items() for name in pair)
+    return bool(parts) and problem.output in (getattr(problem.model, "main_output", None), *parts, *modes)
+
+
 def modes_of(problem: Problem, state: LimitState) -> dict[tuple[str, str], LimitState]:
     """The limit states by part and mode. A system fails with any part only if failure is an output that is too low."""
     parts = getattr(problem.model, "parts", {}) if state.sign > 0 else {}
     if problem.output != getattr(problem.model, "main_output", None):
         parts = {part: modes for part, modes in parts.items() if part == problem.output}
-    trial = state.calling(trial=True)
+    trial = replace(state.calling(trial=True), reciprocal=state.threshold > 0 and _is_ratio(problem))
     found = {(part, mode): trial.calling(output=name) for part, modes in parts.items() for mode, name in modes.items()}
     return found or {("", ""): trial}
 
@@ -35,9 +43,10 @@ class Analysis:
     surveys: dict[tuple[str, str], dict[str, Any]]
 
     @classmethod
-    def of(cls, modes: dict[tuple[str, str], LimitState], plan: Plan, agent: Agent, origin: float) -> "Analysis":
-        """`origin` is the margin of the study's output at the medians."""
-        job = Job(explore, (list(modes.values()), plan, origin if len(modes) == 1 else None))
+    def of(cls, modes: dict[tuple[str, str], LimitState], plan: Plan, agent: Agent, output: float) -> "Analysis":
+        """`output` is the study's own at the medians."""
+        states = list(modes.values())
+        job = Job(explore, (states, plan, float(states[0].margin(np.array(output))) if len(states) == 1 else None))
         return cls(dict(zip(modes, agent.do(job)[0], strict=True)))
 
     @cached_property

@@ -13,7 +13,7 @@ from hpcmlmc.methods.hierarchy import Z95
 from hpcmlmc.methods.limit_state import LimitState
 from hpcmlmc.models.protocol import Model
 from hpcmlmc.runtime import blocks
-from hpcmlmc.runtime.sampler import Planned, Rows, Runner, Solve
+from hpcmlmc.runtime.sampler import Call, Planned, Rows, Runner, Solve
 from hpcmlmc.sampling.mixture import Gaussian, Mixture
 
 _FIRST = 256  # samples
@@ -22,7 +22,10 @@ _FEWEST_EFFECTIVE = 50
 
 @dataclass(frozen=True, eq=False)
 class Weighed(Drawn):
-    """Its value is a sample's weight if it lies on the far side of the surface from the origin."""
+    """Its value is a sample's weight if it lies on the far side of the surface from the origin.
+
+    Samples are drawn where the model may have no answer. Such a one is a failure, and its weight is the second value.
+    """
 
     state: LimitState
     origin_fails: bool
@@ -44,9 +47,8 @@ class Weighed(Drawn):
 
     def run(self, solve: Solve, start: int, stop: int) -> Rows:
         indices, (normals, weights) = np.arange(start, stop), self.draw(solve.model, start, stop)
-        margins = self.state.margin(solve(self.level, normals, indices))
-        beyond = weights * ((margins < 0) != self.origin_fails)
-        return Rows(indices, np.where(np.isnan(margins), np.nan, beyond)[None])
+        margins = self.state.margin(solve(self.level, normals, indices, Call(trial=True)))
+        return Rows(indices, weights * np.array([(margins >= 0) == self.origin_fails, np.isnan(margins)]))
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,7 @@ class Sampled:
     probability: float
     std_error: float
     samples: int
+    unsolved: float  # the probability of the samples on which the model failed
     plan: Planned | None  # unless it is finished
 
     @property
@@ -89,8 +92,8 @@ def check(
         wanted = min(aim(probability), seen.mean / math.sqrt(_FEWEST_EFFECTIVE)) if seen.mean > 0 else error / 2
         need = min(1.1 * summary.samples * (error / max(wanted, 1e-300)) ** 2, budget) if error > wanted else 0
         if blocks.round_down(need, coarse=True) <= summary.samples and (error <= wanted or need == budget):
-            yield Sampled(max(probability, 0.0), error, summary.samples, None)
+            yield Sampled(max(probability, 0.0), error, summary.samples, summary[1].mean, None)
             return
         plan = Planned(state.level, need, need - summary.samples, {state.level: 1.0}, sampler)
-        yield Sampled(max(probability, 0.0), error, summary.samples, plan)
+        yield Sampled(max(probability, 0.0), error, summary.samples, summary[1].mean, plan)
         count = min(max(int(need), int(1.25 * summary.samples) + 8), 8 * summary.samples, budget)

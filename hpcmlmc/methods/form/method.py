@@ -83,8 +83,7 @@ class Form(OnOneLevel):
 
 def analyse(options: Form, problem: Problem, runner: Runner, state: LimitState) -> tuple[Analysis, Agent]:
     agent, output = Agent(runner, state.level, problem.output).judged(problem.model, state.dimension)
-    plan, origin = options.plan(problem, state.level), float(state.margin(np.array(output)))
-    return Analysis.of(modes_of(problem, state), plan, agent, origin), agent
+    return Analysis.of(modes_of(problem, state), options.plan(problem, state.level), agent, output), agent
 
 
 def with_parts(result: Result, problem: Problem, runner: Runner) -> Result:
@@ -212,6 +211,11 @@ class _Run:
             )
         shift, tolerance = level_bias * found, self.options.tolerance(found)
         refuted = gap > max(3 * sampled.std_error, _NOTABLE * min(found, 1 - found))
+        if sampled.unsolved:
+            warnings.append(
+                f"The model failed on some of the check's samples, which lie far out. They stand for a probability of "
+                f"{sampled.unsolved:.1g}, and count as failures of the structure."
+            )
         if refuted:
             warnings.append(
                 f"The design points give {estimate:.3g}, which the check refutes, so the estimate is the check's. "

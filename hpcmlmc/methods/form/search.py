@@ -152,6 +152,9 @@ def search(state: LimitState, rules: Rules, u: Array, g: float, known: Sequence[
         plain = (gradient @ u - g) / (gradient @ gradient) * gradient - u  # the HL-RF step, which is zero at the end
         scale = max(length(u), 1.0)
         if max(length(step), length(plain)) < _SHORTEST_STEP * scale:
+            if g and not (u.any() or careful or rules.own_gradient):  # a pole at the origin looks like this too
+                careful = True
+                continue
             return Outcome("found", u + step, gradient)
         if length(step) < 0.3 * scale and any(is_same(u + step, point) for point in known):
             return Outcome("known", u + step, gradient)
