@@ -19,6 +19,7 @@ from hpcmlmc.methods.quantities import (
 from hpcmlmc.methods.separable import Separable
 from hpcmlmc.methods.subset import Subset
 from hpcmlmc.models.base import ModelTable
+from hpcmlmc.models.beam.table import BeamTable
 from hpcmlmc.models.command.table import CommandTable
 from hpcmlmc.models.cosserat.table import CosseratTable
 from hpcmlmc.models.laminate.table import LaminateTable
@@ -37,6 +38,7 @@ MODELS: tuple[type[ModelTable], ...] = (
     FoldedPlateTable,
     RoofTable,
     CylinderTable,
+    BeamTable,
     PythonTable,
     CommandTable,
     UmbridgeTable,
