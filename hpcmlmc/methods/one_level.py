@@ -30,7 +30,9 @@ class OneLevel(Tolerance):
 
     @model_validator(mode="after")
     def _has_a_tolerance(self) -> Self:
-        if self.has_tolerance or not self.is_fixed:
+        if not (self.has_tolerance or self.is_fixed):
+            raise BadKey("rel_tol", f"is missing. Give it, or abs_tol, or both {' and '.join(self.counts)}.")
+        if self.has_tolerance:
             self._one_of("rel_tol", "abs_tol")
         return self
 

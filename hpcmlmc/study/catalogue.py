@@ -1,5 +1,6 @@
 """Every type of model, quantity and method that a study may name."""
 
+from hpcmlmc.methods.control_variates import ControlVariates
 from hpcmlmc.methods.importance import Importance
 from hpcmlmc.methods.mc import Mc
 from hpcmlmc.methods.mlmc import Mlmc
@@ -43,4 +44,4 @@ QUANTITIES: tuple[type[Quantity], ...] = (
     ExpectedShortfall,
     Cdf,
 )
-METHODS: tuple[type[Method], ...] = (Mc, Mlmc, MlmcSr, Importance, Separable)
+METHODS: tuple[type[Method], ...] = (Mc, Mlmc, MlmcSr, Importance, Separable, ControlVariates)
