@@ -7,7 +7,7 @@ from hpcmlmc.runtime.process import thread_settings
 
 os.environ.update(thread_settings())  # before NumPy loads
 
-from benchmarks import adapters, fields, panel, peers, rare, scale
+from benchmarks import adapters, controls, fields, panel, peers, rare, scale
 from benchmarks.measuring import missed
 
 BENCHMARKS = {
@@ -25,6 +25,7 @@ BENCHMARKS = {
     "plan": rare.plan,
     "importance": rare.importance,
     "rare": rare.screening,
+    **controls.BENCHMARKS,
 }
 
 if unknown := set(sys.argv[1:]) - set(BENCHMARKS):

@@ -1,0 +1,3 @@
+"""Separable Monte Carlo and control variates."""
+
+BENCHMARKS = {}
