@@ -1,6 +1,7 @@
 """Every type of model, quantity and method that a study may name."""
 
 from hpcmlmc.methods.control_variates import ControlVariates
+from hpcmlmc.methods.form.method import Form
 from hpcmlmc.methods.importance import Importance
 from hpcmlmc.methods.mc import Mc
 from hpcmlmc.methods.mlmc import Mlmc
@@ -17,9 +18,11 @@ from hpcmlmc.methods.quantities import (
     Variance,
 )
 from hpcmlmc.methods.separable import Separable
+from hpcmlmc.methods.subset import Subset
 from hpcmlmc.models.base import ModelTable
 from hpcmlmc.models.command.table import CommandTable
 from hpcmlmc.models.cosserat.table import CosseratTable
+from hpcmlmc.models.laminate.table import LaminateTable
 from hpcmlmc.models.own import OwnModel
 from hpcmlmc.models.panel.table import PanelTable
 from hpcmlmc.models.python import PythonTable
@@ -29,6 +32,7 @@ from hpcmlmc.models.umbridge import UmbridgeTable
 MODELS: tuple[type[ModelTable], ...] = (
     PanelTable,
     CosseratTable,
+    LaminateTable,
     SeparableTable,
     PythonTable,
     CommandTable,
@@ -44,4 +48,4 @@ QUANTITIES: tuple[type[Quantity], ...] = (
     ExpectedShortfall,
     Cdf,
 )
-METHODS: tuple[type[Method], ...] = (Mc, Mlmc, MlmcSr, Importance, Separable, ControlVariates)
+METHODS: tuple[type[Method], ...] = (Mc, Mlmc, MlmcSr, Importance, Subset, Form, Separable, ControlVariates)
