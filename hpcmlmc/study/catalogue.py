@@ -27,6 +27,7 @@ from hpcmlmc.models.own import OwnModel
 from hpcmlmc.models.panel.table import PanelTable
 from hpcmlmc.models.python import PythonTable
 from hpcmlmc.models.separable import SeparableTable
+from hpcmlmc.models.shells.tables import CylinderTable, FoldedPlateTable, RoofTable
 from hpcmlmc.models.umbridge import UmbridgeTable
 
 MODELS: tuple[type[ModelTable], ...] = (
@@ -34,6 +35,9 @@ MODELS: tuple[type[ModelTable], ...] = (
     CosseratTable,
     LaminateTable,
     SeparableTable,
+    FoldedPlateTable,
+    RoofTable,
+    CylinderTable,
     PythonTable,
     CommandTable,
     UmbridgeTable,
