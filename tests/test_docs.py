@@ -20,7 +20,7 @@ def python(*args, cwd):
     return done.stdout
 
 
-@pytest.mark.parametrize("page", ["tutorial.md", "coupling.md", "fields.md"])
+@pytest.mark.parametrize("page", ["tutorial.md", "coupling.md", "fields.md", "form.md"])
 def test_examples(page, tmp_path):
     """A block marked `file=NAME` is that file. Other blocks are commands or scripts, which must succeed."""
     blocks = re.findall(r"^```(\w+)(?: file=(\S+))?\n(.*?)^```", (ROOT / "docs" / page).read_text(), re.M | re.S)

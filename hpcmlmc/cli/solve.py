@@ -1,15 +1,13 @@
 """`hpcmlmc solve`."""
 
-import textwrap
 from argparse import Namespace
 from typing import Any
 
 import numpy as np
 
-from hpcmlmc import _format as fmt
 from hpcmlmc.cli.output import prints_to_stderr, show
 from hpcmlmc.cli.starting import read_study
-from hpcmlmc.cli.summary import listing
+from hpcmlmc.cli.summary import listing, tables
 from hpcmlmc.report import facts
 from hpcmlmc.runtime.result import Result
 from hpcmlmc.study.solving import solve
@@ -28,6 +26,5 @@ def main(args: Namespace) -> int:
     inputs = [f"  {name} = {np.asarray(value).tolist()}" for name, value in found.get("inputs", {}).items()]
     more = Result(details=found.get("details", {}))
     lines = [listing(pairs)] if (pairs := facts.details(more)) else []
-    tables = ["\n" + textwrap.indent(fmt.table(*table), "  ") for table in facts.tables(more)]
-    show(found, "\n".join([describe(found), *lines, *inputs, *tables]), args.json)
+    show(found, "\n".join([describe(found), *lines, *inputs, *(f"\n{table}" for table in tables(more))]), args.json)
     return 0

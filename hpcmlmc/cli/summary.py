@@ -8,6 +8,8 @@ from hpcmlmc import _format as fmt
 from hpcmlmc.report import facts
 from hpcmlmc.runtime.result import Result
 
+_MOST_ROWS = 32
+
 
 def listing(lines: Iterable[tuple[str, str]]) -> str:
     pairs = list(lines)
@@ -20,10 +22,20 @@ def warnings(messages: Iterable[str]) -> str:
     return "\n".join(wrapper.fill(f"Warning: {message}") for message in messages)
 
 
+def tables(result: Result) -> list[str]:
+    """A long one is left to the report, unless it is the answer itself."""
+    return [
+        f"  {title}\n{textwrap.indent(fmt.table(header, rows), '    ')}"
+        if len(rows) <= _MOST_ROWS or title == "Runs"
+        else f"  {title}: {len(rows):,} rows, which --json, report and export give"
+        for title, (header, rows) in facts.tables(result).items()
+    ]
+
+
 def summary(result: Result, path: Path) -> str:
     parts = [
         facts.headline(result) + "\n" + listing([("State", facts.VERDICTS[result.state]), *facts.errors(result)]),
-        *(textwrap.indent(fmt.table(*table), "  ") for table in facts.tables(result)),
+        *tables(result),
         textwrap.indent(fmt.table(*facts.levels(result)), "  ") if result.levels else "",
         listing([*facts.costs(result), ("Run file", str(path))]),
         warnings(result.warnings),

@@ -101,20 +101,20 @@ def _listing(rows: list[dict[str, Any]]) -> tuple[list[str], list[list[str]]]:
     return [_label(key) for key in columns], [[_text(row.get(key)) for key in columns] for row in rows]
 
 
-def tables(result: Result) -> list[tuple[list[str], list[list[str]]]]:
-    """A sweep's runs or a distribution's quantiles, and the tables among the details."""
-    found = [_listing(rows) for rows in listings(result).values()]
+def tables(result: Result) -> dict[str, tuple[list[str], list[list[str]]]]:
+    """A sweep's runs or a distribution's quantiles, and the tables among the details, by title."""
+    found = {_label(key): _listing(rows) for key, rows in listings(result).items()}
     if "sweep" in result.details:
         runs = [(str(run["given"]), result_from(run)) for run in result.runs]
         rows = [
             [given, fmt.number(run.estimate, run.rmse), dict(errors(run)).get("95% interval", "-"), run.state]
             for given, run in runs
         ]
-        return [([result.sweep, "Estimate", "95% interval", "State"], rows), *found]
+        return {"Runs": ([result.sweep, "Estimate", "95% interval", "State"], rows)} | found
     if cdf := result.details.get("cdf"):
         columns = zip(*(cdf[name][::3] for name in ("probability", "value", "low", "high")), strict=True)
         rows = [[f"{100 * p:.4g}%", *(fmt.number(value, result.rmse) for value in values)] for p, *values in columns]
-        found.insert(0, (["Probability", "Quantile", "Band from", "to"], rows))
+        return {"Distribution": (["Probability", "Quantile", "Band from", "to"], rows)} | found
     return found
 
 
@@ -132,7 +132,7 @@ def levels(result: Result) -> tuple[list[str], list[list[str]]]:
         ]
         for row in result.levels
     ]
-    if not any(row.screened for row in result.levels):
-        for cells in (header, *rows):
-            del cells[3]
+    unused = [3] * (not any(row.screened for row in result.levels))
+    unused += [1, 4, 5] * (not any(row.samples for row in result.levels))
+    header, *rows = ([cell for i, cell in enumerate(cells) if i not in unused] for cells in (header, *rows))
     return header, rows

@@ -32,9 +32,12 @@ def error_budget(record: Record) -> Drawn | None:
     axes.set_xlim(0, 1.15 * np.nanmax([result.rmse, result.tolerance]))
     axes.grid(False, axis="y")
     plain(axes.xaxis)
-    return Drawn(
-        figure, "The bias comes from the finest level, and the sampling error from the samples. They add in squares."
+    source = (
+        "the distance to the check, and any level's own"
+        if "check_probability" in result.details
+        else "that of the finest level"
     )
+    return Drawn(figure, f"The bias is {source}. It and the sampling error add in squares.")
 
 
 def levels(record: Record) -> Drawn | None:
@@ -82,7 +85,8 @@ def history(record: Record) -> Drawn | None:
     plain(left.yaxis)
     right.plot(samples, std_error, "o-", color=BLUE, label="Sampling error")
     right.plot(samples, np.where(bias > 0, bias, np.nan), "o-", color=ORANGE, label="Bias")
-    right.axhline(record.result.tolerance, color="black", linestyle="--", linewidth=1, label="Tolerance")
+    if record.result.tolerance > 0:
+        right.axhline(record.result.tolerance, color="black", linestyle="--", linewidth=1, label="Tolerance")
     logarithmic(right, "y", [*std_error, *bias, record.result.tolerance])
     right.legend()
     for axes, title in ((left, "Estimate, with its 95% interval"), (right, "Errors")):

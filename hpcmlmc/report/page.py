@@ -96,7 +96,7 @@ def _article(name: str, record: Record) -> Markup:
             "Result",
             *(_figure(drawn.get(name)) for name in ("sweep", "cdf")),
             *of_method,
-            *(_table(*table) for table in facts.tables(result)),
+            *(part for title, table in facts.tables(result).items() for part in (tag("h3", title), _table(*table))),
         ),
         _section("Error budget", _facts(errors[1:]) if errors else None, _figure(drawn.get("error-budget"))),
         _section("Levels", _table(*facts.levels(result)) if result.levels else None, _figure(drawn.get("levels"))),

@@ -222,7 +222,8 @@ class _Run:
                 'It was sampled around those points, so confirm it with method.type = "importance" or "subset".'
             )
         if refuted or math.hypot(sampled.std_error, gap + shift) > tolerance > 0:
-            estimate, gap, details["estimate_from"] = found, 0.0, "importance sampling"
+            estimate, gap = found, 0.0
+            details |= {"estimate_from": "importance sampling", "system_beta": index_of(found)}
         missed = math.hypot(sampled.std_error, gap + shift) > tolerance > 0
         if missed and sampled.plan is None:
             cause = "the level's bias" if shift > sampled.std_error else "the check's budget (method.max_samples)"
