@@ -5,6 +5,7 @@ import numpy as np
 from benchmarks.measuring import figure
 from benchmarks.panel import timed
 from hpcmlmc import Study
+from hpcmlmc.models.laminate.table import CONSTANTS
 from hpcmlmc.sampling.streams import normals
 from tests.harness import CONFIGS
 from tests.models import laminate_twin
@@ -59,4 +60,32 @@ def cell():
                 figure("  against the whole cell", theirs / seconds, " times", at_least=20)
 
 
-BENCHMARKS = {"laminate": samples, "cell": cell}
+def tables():
+    """the tables of Zhou et al. (2016)"""
+    from tests.models.test_laminate_reliability import BIAXIAL, CELL, CRITERIA, MINOR, PUSHED, SHEARED, form
+
+    def row(label, values, digits=".3f"):
+        print(f"  {label}: {' | '.join(format(value, digits) for value in values)}", flush=True)
+
+    materials = {name: {"homogenisation": name} for name in ("rule-of-mixtures", "mori-tanaka", "hexagonal-cell")}
+    materials |= {"square-cell": CELL, "square-cell with nu21": MINOR}
+    for name, keys in materials.items():
+        model = _model("laminate", **keys)
+        found, at_mean = model.perturbation(model.default_level), model.at_mean(model.max_level)
+        row(f"{name}, {', '.join(CONSTANTS)}", [at_mean[constant][0] for constant in CONSTANTS], ".6g")
+        row("  their CVs", found.std / found.mean, ".4f")
+        row("  E2-G12, nu23-G12, nu23-nu12 and E1-nu12", found.correlation[[1, 3, 3, 0], [4, 4, 2, 2]])
+        pushed = [keys | {"load.sigma_x": -float(stress)} for stress in range(350, 651, 50)]
+        row("  Table 7", [form(case, "ply3@-45").beta for case in pushed])
+    print(f"  β by {', '.join(CRITERIA)}")
+    cases = {"Table 8, biaxial": (BIAXIAL, None), "Table 8, sheared": (SHEARED, None)}
+    for name in ("mori-tanaka", "square-cell", "square-cell with nu21"):
+        for load, ply in (({}, "ply1@90"), (PUSHED, "ply2@45"), (PUSHED, None), ({"load.sigma_y": 160.0}, "ply1@90")):
+            cases[f"Table 9, {name}, {load}, {ply or 'governing'}"] = materials[name] | load, ply
+    for label, (keys, ply) in cases.items():
+        row(label, [form(keys | {"criterion": criterion}, ply).beta for criterion in CRITERIA])
+    checked = [form(BIAXIAL | {"criterion": c}, method={"type": "form", "rel_tol": 0.005}) for c in CRITERIA]
+    row("Table 8, biaxial, sampled", [result.check_probability for result in checked], ".3e")
+
+
+BENCHMARKS = {"laminate": samples, "cell": cell, "laminate-tables": tables}

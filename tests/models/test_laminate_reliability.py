@@ -1,10 +1,12 @@
 """The reliability indices of Zhou et al. (2016): from an independent prototype, and as printed where they agree."""
 
+import tomllib
+
 import numpy as np
 import pytest
 
 from hpcmlmc import Study
-from tests.harness import CONFIGS, run
+from tests.harness import CONFIGS, ROOT, run
 
 CRITERIA = ["maximum-stress", "hashin", "tsai-wu", "tsai-hill", "christensen", "hoffman"]
 QUICK = {"type": "form", "verify": False, "sorm": False, "design_points": 1}
@@ -104,3 +106,10 @@ def test_a_mode_that_the_median_load_does_not_stress():
     load = {"sigma_y": {"dist": "normal", "mean": 0.0, "std": 12.0}}
     result = form({"layup": [0], "load": load, "strength.YT": 48.0}, method={"type": "form", "verify": False})
     assert result.beta == pytest.approx(48 / 12, abs=0.002)
+
+
+def test_the_manuals_example():
+    example = (ROOT / "docs" / "laminate.md").read_text().split("```")[1].removeprefix("toml")
+    result = run(tomllib.loads(example))
+    assert (result.converged, result.warnings) == (True, ())
+    assert result.governing.startswith(("ply4@90, matrix", "ply5@90, matrix"))
