@@ -243,6 +243,7 @@ def test_the_two_sides_decide_each_pair_as_the_whole_model_does(criterion, regro
         ("vessel", {"criterion": "hashin"}, "strength.S23 is missing. Hashin's"),
         ("vessel", {"load.tau_xz": 1.0}, "strength.S23 is missing. A stress through"),
         ("vessel", {"load.sigma_z": 1.0, "strength.S23": 30.0}, "ply.G23 is missing"),
+        ("vessel", {"load.sigma_z": 1.0, "strength.S23": 30.0, "ply.G23": 2000.0}, "ply.G23 makes an impossible"),
         ("vessel", {"homogenisation": "square-cell"}, "homogenisation cannot be given together with ply"),
     ],
 )

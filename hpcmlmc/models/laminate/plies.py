@@ -70,7 +70,7 @@ class Elasticity:
         e1, e2, g12, g23 = _positive(values, "E1", "E2", "G12", "G23" if "G23" in values else "G12")
         ply = Constants(e1, e2, values["nu12"], e2 / (2.0 * g23) - 1.0, g12)
         if "sigma_z" in values and values["sigma_z"].any():
-            if "G23" not in values:
+            if "G23" not in values:  # an envelope may set a load that the study leaves out
                 raise SolveError("sigma_z needs model.ply.G23, which is not given.")
             _require_stable("ply", ply)
         return ply

@@ -111,8 +111,17 @@ class LaminateTable(Layup, InputTable):
         if self.needs_s23 and not (given or derived):
             user = "A stress through the thickness" if self.load.solid else "Hashin's criterion"
             raise BadKey("strength.S23", f"is missing. {user} needs it, or eta, or the matrix's two strengths.")
-        if self.ply and self.ply.G23 is None and self.load.sigma_z is not None:
+        return self
+
+    @model_validator(mode="after")
+    def _is_stable_through_the_thickness(self) -> Self:
+        if self.ply is None or self.load.sigma_z is None:
+            return self
+        if self.ply.G23 is None:
             raise BadKey("ply.G23", "is missing. With load.sigma_z it is needed, for nu23 = E2/(2 G23) - 1.")
+        e1, e2, nu12, g23 = map(mean_of, (self.ply.E1, self.ply.E2, self.ply.nu12, self.ply.G23))
+        if (nu23 := e2 / (2 * g23) - 1) >= 1 - 2 * nu12**2 * e2 / e1:
+            raise BadKey("ply.G23", f"makes an impossible material, with nu23 = E2/(2 G23) - 1 = {nu23:.3g}.")
         return self
 
     @model_validator(mode="after")
