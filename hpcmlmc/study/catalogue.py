@@ -1,5 +1,6 @@
 """Every type of model, quantity and method that a study may name."""
 
+from hpcmlmc.methods.control_variates import ControlVariates
 from hpcmlmc.methods.form.method import Form
 from hpcmlmc.methods.importance import Importance
 from hpcmlmc.methods.mc import Mc
@@ -19,6 +20,7 @@ from hpcmlmc.methods.quantities import (
 from hpcmlmc.methods.separable import Separable
 from hpcmlmc.methods.subset import Subset
 from hpcmlmc.models.base import ModelTable
+from hpcmlmc.models.beam.table import BeamTable
 from hpcmlmc.models.command.table import CommandTable
 from hpcmlmc.models.cosserat.table import CosseratTable
 from hpcmlmc.models.laminate.table import LaminateTable
@@ -26,6 +28,7 @@ from hpcmlmc.models.own import OwnModel
 from hpcmlmc.models.panel.table import PanelTable
 from hpcmlmc.models.python import PythonTable
 from hpcmlmc.models.separable import SeparableTable
+from hpcmlmc.models.shells.tables import CylinderTable, FoldedPlateTable, RoofTable
 from hpcmlmc.models.umbridge import UmbridgeTable
 
 MODELS: tuple[type[ModelTable], ...] = (
@@ -33,6 +36,10 @@ MODELS: tuple[type[ModelTable], ...] = (
     CosseratTable,
     LaminateTable,
     SeparableTable,
+    FoldedPlateTable,
+    RoofTable,
+    CylinderTable,
+    BeamTable,
     PythonTable,
     CommandTable,
     UmbridgeTable,
@@ -47,4 +54,4 @@ QUANTITIES: tuple[type[Quantity], ...] = (
     ExpectedShortfall,
     Cdf,
 )
-METHODS: tuple[type[Method], ...] = (Mc, Mlmc, MlmcSr, Importance, Subset, Form, Separable)
+METHODS: tuple[type[Method], ...] = (Mc, Mlmc, MlmcSr, Importance, Subset, Form, Separable, ControlVariates)
