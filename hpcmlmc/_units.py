@@ -22,6 +22,8 @@ _KINDS = {
     "N/mm": "a force per length",
     "N·mm/mm": "a moment per length",
     "degree": "an angle",
+    "t/mm^3": "a density",
+    "mm/s": "a speed",
 }
 
 

@@ -12,6 +12,7 @@ from hpcmlmc.models.laminate.table import CONSTANTS
 from hpcmlmc.models.protocol import System
 from hpcmlmc.models.split import Event
 from hpcmlmc.sampling.streams import normals
+from hpcmlmc.study.solving import solve
 from tests.harness import CONFIGS, run
 from tests.models import laminate_twin as twin
 
@@ -291,3 +292,12 @@ def test_pictures(name, keys, names):
     assert max(bars.values.values()) == pytest.approx(1 / laminate.at_mean(level)["strength_ratio"][0], abs=1e-4)
     on_it = {"sigma_x": float(envelope.series[0].x[50]), "sigma_y": float(envelope.series[0].y[50])}
     assert model(keys | {"load": on_it}, name).at_mean(level)["strength_ratio"] == pytest.approx(1)
+
+
+def test_a_solve_names_the_governing_ply_and_knows_each_outputs_unit():
+    found = solve(study({"criterion": "hashin"}))
+    assert "ply1@90, matrix" in str(found)
+    found = solve(study({}, quantity={"type": "probability", "output": "E2", "below": "8 GPa"}))
+    assert (found["value"], found["unit"]) == (pytest.approx(8756.9, rel=1e-4), "MPa")
+    with pytest.raises(StudyError, match="quantity.output .* Did you mean ply1@90?"):
+        study({}, **{"quantity.output": "ply1_90"})
