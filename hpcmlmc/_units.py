@@ -20,7 +20,10 @@ _KINDS = {
     "MPa": "a stress",
     "N": "a force",
     "N/mm": "a force per length",
+    "N·mm/mm": "a moment per length",
     "degree": "an angle",
+    "t/mm^3": "a density",
+    "mm/s": "a speed",
 }
 
 

@@ -7,6 +7,9 @@ import numpy as np
 
 from hpcmlmc.cli.output import prints_to_stderr, show
 from hpcmlmc.cli.starting import read_study
+from hpcmlmc.cli.summary import listing, tables
+from hpcmlmc.report import facts
+from hpcmlmc.runtime.result import Result
 from hpcmlmc.study.solving import solve
 
 
@@ -21,5 +24,7 @@ def main(args: Namespace) -> int:
     with prints_to_stderr():
         found = solve(study, args.level, args.sample, args.run)
     inputs = [f"  {name} = {np.asarray(value).tolist()}" for name, value in found.get("inputs", {}).items()]
-    show(found, "\n".join([describe(found), *inputs]), args.json)
+    more = Result(details=found.get("details", {}))
+    lines = [listing(pairs)] if (pairs := facts.details(more)) else []
+    show(found, "\n".join([describe(found), *lines, *inputs, *(f"\n{table}" for table in tables(more))]), args.json)
     return 0

@@ -12,6 +12,7 @@ from hpcmlmc.methods.hierarchy import Stream, level_pair
 from hpcmlmc.methods.options import Problem
 from hpcmlmc.methods.outputs import Outputs
 from hpcmlmc.methods.quantities import Probability
+from hpcmlmc.models.protocol import converges_from
 from hpcmlmc.runtime import summary as rows
 from hpcmlmc.runtime.sampler import Rows, Runner, Solve
 from hpcmlmc.stats.diagnostics import LevelPair, consistency, diagnose, predicted_saving
@@ -39,7 +40,7 @@ class _WithVerdicts(Outputs):
 def convergence_test(problem: Problem, runner: Runner, finest: int, samples: int | None) -> dict[str, Any]:
     """Rates are per level, in powers of two: the mean correction falls as 2^(−αl), its variance as 2^(−βl), and the
     cost grows as 2^(γl)."""
-    model, levels = problem.model, range(finest + 1)
+    model, levels, base = problem.model, range(finest + 1), converges_from(problem.model)
     quantity = problem.quantity if isinstance(problem.quantity, Probability) else None
     samplers = [
         _WithVerdicts(Draws(problem.seed), "level", n, max(n - 1, 0), keep=0, quantity=quantity) for n in levels
@@ -65,22 +66,22 @@ def convergence_test(problem: Problem, runner: Runner, finest: int, samples: int
     pairs = [level_pair(Stream(samplers[n], summaries[n]), sum(cost[max(n - 1, 0) : n + 1])) for n in levels]
 
     table = [_row(n, pairs) | {"seconds": seconds[n]} for n in levels]
-    alpha, beta = (slope([abs(row[name]) for row in table[1:]]) for name in ("mean", "variance"))
-    warnings, saving = diagnose(pairs, cost[-1]), predicted_saving(pairs, cost[-1])
-    corrections = [pair.correction for pair in pairs[1:]]
+    alpha, beta = (slope([abs(row[name]) for row in table[base + 1 :]]) for name in ("mean", "variance"))
+    warnings, saving = diagnose(pairs, cost[-1], base), predicted_saving(pairs, cost[-1])
+    corrections = [pair.correction for pair in pairs[min(base + 1, finest) :]]
     ratio = error_ratio(corrections, model.error_ratio, pathwise=False)
     trend = DENIED if getattr(model, "diverges", False) else trend_of(corrections, ratio, model.error_ratio)
     converges = trend.bounds_bias or trend.evidence == "noisy"
     bias = trend.bias([abs(column.mean) + column.std_error for column in corrections])
-    warnings += trend.warnings(bias, model.error_ratio)
+    warnings += trend.warnings(bias, model.error_ratio) if bias else []
     found: dict[str, Any] = {
         "levels": table,
         "alpha": None if alpha is None else -alpha,
         "beta": None if beta is None else -beta,
-        "gamma": slope(cost),
+        "gamma": slope(cost[base:]),
         "costs": "measured" if measured else "declared",
         "saving": saving,
-        "bias": bias if trend.bounds_bias else None,
+        "bias": bias if trend.bounds_bias and finest > base else None,
         "consistent": all(row["consistency"] <= 1 for row in table[1:]),
         "warnings": warnings,
     }

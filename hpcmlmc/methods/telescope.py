@@ -73,6 +73,9 @@ class Telescope:
     def bias_from(self, sizes: list[float], ratio: float | None = None) -> float:
         if self.known_bias is not None:
             return self.known_bias
+        if self.finest == self.hierarchy.base == self.hierarchy.model.max_level:
+            return 0.0
+        sizes = sizes[self.hierarchy.base :] or sizes
         trend = replace(self.trend, ratio=ratio or self.trend.ratio)
         return trend.bias(sizes, self.hierarchy.options.r, bool(self.hierarchy.extrapolation))
 
@@ -127,7 +130,9 @@ class Telescope:
             rows.append((level, self.terms[chain.index(level)] if own else hierarchy.part(data, self.finest, level)))
         if self.corrections:
             details["error_ratio"] = self.ratio
-            if self.bias >= 1e-3 * self.std_error:
+            if self.finest <= hierarchy.base:
+                warnings.append(f"Level {self.finest} refines no other level, so the bias leaves out its own error.")
+            elif self.bias >= 1e-3 * self.std_error:
                 warnings += self.trend.warnings(self.bias, hierarchy.model.error_ratio)
         if hierarchy.selective and self.corrections:
             details["form"] = self.form

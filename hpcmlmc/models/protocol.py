@@ -11,7 +11,8 @@ class Model(Protocol):
     """A hierarchy of ever finer solvers, as a pure function of a level and of standard normal vectors.
 
     A model draws no random numbers, and no result depends on the samples that came before it. It is pickled to the
-    workers, each of which keeps its copy, so it may cache what a level needs.
+    workers, each of which keeps its copy, so it may cache what a level needs. If it has
+    `gradient(level, normals)`, which gives the output's derivatives (n, dimension), FORM uses that.
     """
 
     @property
@@ -30,6 +31,14 @@ class Model(Protocol):
 
     def evaluate(self, level: int, normals: Array) -> Array | Mapping[str, Array]:
         """The outputs (n,) for the standard normals (n, dimension(level)), or a dict of them by name."""
+
+
+def converges_from(model: Model) -> int:
+    """The first level of those that refine each other, which is 0 unless the model has an attribute of this name.
+
+    The levels below are cheap stand-ins, such as a linear analysis, and their corrections say nothing of the bias.
+    """
+    return int(getattr(model, "converges_from", 0))
 
 
 @runtime_checkable
@@ -52,7 +61,10 @@ class Screening(Protocol):
 
 @runtime_checkable
 class System(Protocol):
-    """What a `Model` with named outputs adds if it fails as soon as any of its parts does, in any mode."""
+    """What a `Model` with named outputs adds if it fails as soon as any of its parts does, in any mode.
+
+    These outputs are positive, like a strength over a stress.
+    """
 
     @property
     def main_output(self) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 from hpcmlmc._types import Array, IntArray
 from hpcmlmc.models.protocol import Model
@@ -11,6 +11,18 @@ from hpcmlmc.runtime.summary import SOLVES, Summary
 
 KEPT = 2048
 """How many of a stream's first samples are kept whole, unless a method needs more."""
+
+
+@dataclass(frozen=True)
+class Call:
+    """How a call of the model differs from the study's usual one."""
+
+    output: str | None = None  # another of its named outputs
+    fixed: tuple[tuple[str, float], ...] = ()  # other values for some of its inputs
+    trial: bool = False  # the points are no samples, and may be far out: a failure gives NaN, whatever the policy
+
+
+USUAL = Call()
 
 
 class Solve(Protocol):
@@ -23,11 +35,17 @@ class Solve(Protocol):
     def seconds(self) -> float:
         """The time that solves have taken so far."""
 
-    def __call__(self, level: int, normals: Array, indices: IntArray) -> Array:
+    def __call__(self, level: int, normals: Array, indices: IntArray, call: Call = USUAL) -> Array:
         """Outputs (n,) of the samples with these `indices`: NaN if skipped, infinite if counted as a failure."""
+
+    def gradient(self, level: int, normals: Array, call: Call = USUAL) -> Array:
+        """The derivatives (n, dimension) of a model that has its own. Each counts as a solve."""
 
     def count_screened(self, level: int, count: int) -> None:
         """Record solves that bounds stood in for."""
+
+    def through(self, model: Any, tally: Literal["solves", "failures", "nothing"]) -> "Solve":
+        """The same policy around a stand-in for the model. `tally` is what of its work enters the accounts."""
 
 
 @dataclass(frozen=True)
@@ -54,6 +72,8 @@ class Sampler:
     level: int
     """The finest level that a sample may need."""
     keep: int = KEPT
+    cohort: int = 1
+    """How many of what a user would call samples one sample of this stream holds."""
 
     @property
     def steers(self) -> bool:
@@ -125,6 +145,7 @@ class Planned:
     solves: Mapping[int, float]  # by level, of each of those
     like: Sampler  # the stream itself, or the nearest to it that exists
     first: tuple[Sampler, ...] = ()  # what must be built before it can begin
+    seconds: float = 0.0  # declared, of each sample's work other than solves
 
 
 class Runner(Protocol):

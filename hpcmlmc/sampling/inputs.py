@@ -1,6 +1,6 @@
 """A model's physical numbers, each fixed or random, as one function of a vector of standard normals."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,7 +31,7 @@ class Inputs:
         domain: Domain | None = None,
         copula: Copula | None = None,
     ) -> None:
-        self._numbers, self.domain = dict(numbers), domain
+        self._numbers, self.domain, self._correlations = dict(numbers), domain, copula
         self.labels: list[str] = []  # of the random scalars
         self._columns: dict[str, list[int]] = {}
         self._fields: dict[tuple[str, int], GaussianField] = {}
@@ -68,6 +68,23 @@ class Inputs:
 
     def is_random(self, name: str) -> bool:
         return bool(self._columns[name]) or name in self.fields
+
+    def only(self, names: Collection[str]) -> "Inputs":
+        """These scalar inputs as they are, and the others fixed at their means.
+
+        Raises `ValueError` unless the two groups are independent.
+        """
+        if fields := sorted(set(names) & set(self.fields)):
+            raise ValueError(f"{fields[0]} is a random field")
+        copula, labels = self._correlations, {self.labels[i] for name in names for i in self._columns[name]}
+        if copula:
+            inside, matrix = np.isin(copula.inputs, list(labels)), np.array(copula.matrix)
+            for i, j in np.argwhere(matrix * np.outer(inside, ~inside)):
+                raise ValueError(f"the copula correlates {copula.inputs[i]} with {copula.inputs[j]}")
+            kept = [label for label in copula.inputs if label in labels]
+            copula = Copula(inputs=kept, matrix=matrix[inside][:, inside].tolist()) if len(kept) > 1 else None
+        means = {name: value[0].tolist() for name, value in self.means().items()}
+        return Inputs(means | {name: self._numbers[name] for name in names}, copula=copula)
 
     def _columns_of_fields(self, level: int) -> dict[tuple[str, int], IntArray]:
         if level not in self._field_columns:
@@ -107,6 +124,39 @@ class Inputs:
                         block[:, i].T[...] = number.transform(normals[:, next(column)].copy()) if random else number
             values[name] = block if isinstance(entry, Sequence) else block[:, 0]
         return values
+
+    def check_fixed(self, name: str) -> None:
+        """Raise a ValueError unless this input is one plain number."""
+        plain = [
+            key for key, entry in self._numbers.items() if not (isinstance(entry, Sequence) or self.is_random(key))
+        ]
+        if name not in plain:
+            what = "not one fixed number" if name in self._numbers else "no input of the model"
+            raise ValueError(f"has {name!r:.80}, which is {what}. {suggestion(name, plain) if plain else ''}".strip())
+
+    def describe(self, level: int, point: Array, direction: Array) -> list[dict[str, Any]]:
+        """Each random scalar's median, its value at a point, and its part of a unit vector of normals.
+
+        A copula is taken out of that vector, so that the parts do not depend on the inputs' order. A field has no
+        one value, and its part is the length over all its normals.
+        """
+        direction = direction.copy()
+        if self._copula:
+            direction[self._copula[0]] = np.linalg.solve(self._copula[1].T, direction[self._copula[0]])
+            direction /= np.linalg.norm(direction)
+        values = self.draw(np.array([0 * point, point]), level)
+        rows: list[tuple[Any, ...]] = []
+        for name, entry in self._numbers.items():
+            columns = iter(self._columns[name])
+            for i, number in enumerate(_as_list(entry)):
+                label = f"{name}[{i}]" if isinstance(entry, Sequence) else name
+                if is_field(number):
+                    part = np.linalg.norm(direction[self._columns_of_fields(level)[name, i]])
+                    rows.append((label, None, None, float(part)))
+                elif isinstance(number, Distribution):
+                    pair = (values[name][:, i] if isinstance(entry, Sequence) else values[name]).reshape(2, -1)[:, 0]
+                    rows.append((label, *pair.tolist(), float(direction[next(columns)])))
+        return [dict(zip(("input", "median", "design_point", "alpha"), row, strict=True)) for row in rows]
 
     def means(self, level: int | None = None) -> Values:
         """One sample, with every input at its mean. Given a level, a field has the shape of its points."""

@@ -1,5 +1,7 @@
 """Every type of model, quantity and method that a study may name."""
 
+from hpcmlmc.methods.control_variates import ControlVariates
+from hpcmlmc.methods.form.method import Form
 from hpcmlmc.methods.importance import Importance
 from hpcmlmc.methods.mc import Mc
 from hpcmlmc.methods.mlmc import Mlmc
@@ -15,18 +17,28 @@ from hpcmlmc.methods.quantities import (
     StandardDeviation,
     Variance,
 )
+from hpcmlmc.methods.separable import Separable
+from hpcmlmc.methods.subset import Subset
 from hpcmlmc.models.base import ModelTable
 from hpcmlmc.models.beam.table import BeamTable
 from hpcmlmc.models.command.table import CommandTable
 from hpcmlmc.models.cosserat.table import CosseratTable
+from hpcmlmc.models.laminate.table import LaminateTable
 from hpcmlmc.models.own import OwnModel
 from hpcmlmc.models.panel.table import PanelTable
 from hpcmlmc.models.python import PythonTable
+from hpcmlmc.models.separable import SeparableTable
+from hpcmlmc.models.shells.tables import CylinderTable, FoldedPlateTable, RoofTable
 from hpcmlmc.models.umbridge import UmbridgeTable
 
 MODELS: tuple[type[ModelTable], ...] = (
     PanelTable,
     CosseratTable,
+    LaminateTable,
+    SeparableTable,
+    FoldedPlateTable,
+    RoofTable,
+    CylinderTable,
     BeamTable,
     PythonTable,
     CommandTable,
@@ -42,4 +54,4 @@ QUANTITIES: tuple[type[Quantity], ...] = (
     ExpectedShortfall,
     Cdf,
 )
-METHODS: tuple[type[Method], ...] = (Mc, Mlmc, MlmcSr, Importance)
+METHODS: tuple[type[Method], ...] = (Mc, Mlmc, MlmcSr, Importance, Subset, Form, Separable, ControlVariates)

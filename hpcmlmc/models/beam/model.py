@@ -103,6 +103,10 @@ class Beam(InputModel):
     def respond(self, level: int, values: Values) -> Array:
         return np.array([self._peak(level, _sample(values, n)) for n in range(len(values["depth"]))])
 
+    def perfect_load(self, level: int) -> float:
+        """Of a uniform beam, with every input at its mean."""
+        return float(self.at_mean(level)[0])
+
     def _broken(self, level: int, values: Values) -> tuple[Specimen, Outcome]:
         specimen, loading = self.specimen(level, _sample(values, 0))
         return specimen, specimen.bend(replace(loading, fall=0.3))
