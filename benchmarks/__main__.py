@@ -7,7 +7,7 @@ from hpcmlmc.runtime.process import thread_settings
 
 os.environ.update(thread_settings())  # before NumPy loads
 
-from benchmarks import adapters, controls, fields, laminate, panel, peers, rare, reliability, scale, shells
+from benchmarks import adapters, beams, controls, fields, laminate, panel, peers, rare, reliability, scale, shells
 from benchmarks.measuring import missed
 
 BENCHMARKS = {
@@ -30,6 +30,7 @@ BENCHMARKS = {
     **controls.BENCHMARKS,
     **laminate.BENCHMARKS,
     **shells.BENCHMARKS,
+    **beams.BENCHMARKS,
 }
 
 if unknown := set(sys.argv[1:]) - set(BENCHMARKS):

@@ -78,21 +78,30 @@ def _fall(differences: Sequence[Column], errors: float) -> float:
 
 
 def _keep_their_sign(differences: Sequence[Column]) -> bool:
-    return len({np.sign(column.mean) for column in differences[-3:]}) == 1
+    return len({np.sign(column.mean) for column in differences}) == 1
+
+
+def _remainder(sizes: Sequence[float]) -> float:
+    """Of a geometric series with these last two terms, in last terms: h = 1/(ratio − 1)."""
+    return sizes[-1] / (sizes[-2] - sizes[-1]) if sizes[-2] > sizes[-1] > 0 else math.nan
 
 
 def _slowing_ratio(differences: Sequence[Column]) -> float:
-    """The steady ratio with the same remainder as a series that goes on slowing as its last three terms have.
+    """The steady ratio with the same remainder as a series that goes on slowing as its last terms have.
 
-    With h = 1/(ratio − 1) growing by d a level, the remainder is (h + d)/(1 − d) last terms. That is exact for an error
-    of 1/level, and has no limit from d = 1 on, which is Raabe's test. Only a growth beyond the noise counts.
+    With h growing by d a level, the remainder is (h + d)/(1 − d) last terms. That is exact for an error of 1/level, and
+    has no limit from d = 1 on, which is Raabe's test. A growth counts only if noise could hardly have made it.
     """
-    if len(differences) < 3 or not _keep_their_sign(differences):
-        return math.inf
-    a, b, c = (abs(d.mean) + side * d.std_error for d, side in zip(differences[-3:], (-1, 1, -1), strict=True))
-    if not a > b > c > 0 or (growth := c / (b - c) - b / (a - b)) <= 0:
-        return math.inf
-    return max(1 + (1 - growth) / (c / (b - c) + growth), SLOWEST)
+    ratio = math.inf
+    for count in range(3, min(len(differences), 6) + 1):
+        last = differences[-count:]
+        sizes, errors = [abs(column.mean) for column in last], [column.std_error for column in last]
+        least = _remainder([sizes[-2] + errors[-2], sizes[-1] - errors[-1]])
+        if _keep_their_sign(last) and least > _remainder([sizes[0] - errors[0], sizes[1] + errors[1]]):
+            h = _remainder(sizes)
+            growth = (h - _remainder(sizes[:2])) / (count - 2)
+            ratio = min(ratio, 1 + (1 - growth) / (h + growth) if growth < 1 else SLOWEST)
+    return max(ratio, SLOWEST)
 
 
 def _of_means(differences: Sequence[Column]) -> Trend:
@@ -123,7 +132,7 @@ def trend_of(differences: Sequence[Column], likely: float, declared: float | Non
     # No mean exceeds its root mean square, so those bound the bias, unless the means are seen to fall more slowly.
     sizes = [math.sqrt(column.mean_square) for column in differences]
     ratio = fitted_ratio(sizes)
-    unruly = not _keep_their_sign(differences) or (trend.evidence == "noisy" and _fall(differences, -1) >= ratio)
+    unruly = not _keep_their_sign(differences[-3:]) or (trend.evidence == "noisy" and _fall(differences, -1) >= ratio)
     if unruly and ratio > SLOWEST:
         return replace(trend, ceiling=float(remaining_error(np.array(sizes), ratio, r)), ceiling_ratio=ratio)
     return trend

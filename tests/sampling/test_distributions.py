@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 
-from hpcmlmc.sampling.distributions import Gumbel, Lognormal, Normal, TruncatedNormal, Uniform, Weibull
+from hpcmlmc.sampling.distributions import GaussWeibull, Gumbel, Lognormal, Normal, TruncatedNormal, Uniform, Weibull
 from hpcmlmc.sampling.inputs import Inputs
 from hpcmlmc.sampling.mixture import Gaussian, Mixture
 
@@ -30,6 +30,30 @@ def test_quantiles_and_means_match_scipy_far_into_both_tails(ours, twin):
     extreme = ours.transform(np.array([-12.0, -9.0, 9.0, 12.0]))
     assert np.isfinite(extreme).all()
     assert (np.diff(extreme) >= 0).all()
+
+
+@pytest.mark.parametrize(("cv", "shape", "graft"), [(0.15, 24, 1e-3), (0.36, 3, 0.05), (0.17, 8, 0.3)])
+def test_gauss_weibull_has_its_moments_a_weibull_tail_a_normal_core_and_no_kink(cv, shape, graft):
+    transform, joint = GaussWeibull(mean=42.3, cv=cv, shape=shape, graft=graft).transform, stats.norm.ppf(graft)
+
+    def moment(power):
+        return integrate.quad(lambda z: transform(np.array(z)) ** power * stats.norm.pdf(z), -12, 12, points=[joint])[0]
+
+    assert [moment(1), moment(2)] == pytest.approx([42.3, 42.3**2 * (1 + cv**2)], rel=1e-7)
+    z = np.linspace(-30, joint, 9)
+    scales = transform(z) / (-stats.norm.logsf(z)) ** (1 / shape)
+    assert scales == pytest.approx(scales[0], rel=1e-10)
+    x = transform(z := np.linspace(joint + 0.01, 6, 5000))
+    log_density = np.log(stats.norm.pdf(z) / np.gradient(x, z, edge_order=2))
+    assert np.polynomial.Polynomial.fit(x, log_density, 2)(x) == pytest.approx(log_density, abs=1e-3)
+    below, above = np.diff(transform(joint + np.array([-1e-6, 0, 1e-6])))
+    assert below == pytest.approx(above, rel=1e-4)
+    assert (np.diff(transform(np.array([-30.0, -9.0, 9.0, 30.0]))) > 0).all()
+
+
+def test_gauss_weibull_refuses_a_spread_that_its_tail_does_not_allow():
+    with pytest.raises(ValueError, match="allow only"):
+        GaussWeibull(mean=42.3, cv=0.01, shape=3, graft=0.2)
 
 
 def test_each_distribution_takes_its_own_normal():

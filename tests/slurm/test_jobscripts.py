@@ -166,6 +166,7 @@ def test_an_array_writes_one_run_file_a_value(slurm, folder):
         ("one-node.sbatch", "configs/panel.toml --out panel.h5"),
         ("rare-event.sbatch", "configs/panel-rare.toml --out rare.h5 --set method.screen=false"),
         ("sweep.sbatch", "--out sweep/model.ply_angle_error.std=4.0.h5 --set model.ply_angle_error.std=4.0"),
+        ("beam.sbatch", "--set method.theta=0.5 --set method.warmup=100 --set method.abs_tol=14.14"),
     ],
 )
 def test_without_arguments_a_script_launches_a_shipped_study(slurm, tmp_path, script, ending_of_command):

@@ -33,7 +33,8 @@ class Lattice:
     @cached_property
     def places(self) -> IntArray:
         """Of the nodes (columns, rows)."""
-        return np.add.outer(np.arange(self.columns), self.stride * np.arange(self.rows)) + REACH * (self.stride + 1)
+        column, row = np.indices((self.columns, self.rows))
+        return np.asarray(column + REACH + self.stride * (row + REACH))
 
     @property
     def shifts(self) -> list[int]:
@@ -50,7 +51,7 @@ class Lattice:
 
     def around(self, held: Array) -> Array:
         """Each node's two bonds along each offset, summed."""
-        return held + np.array([np.roll(row, shift) for row, shift in zip(held, self.shifts, strict=True)])
+        return np.array([row + np.roll(row, shift) for row, shift in zip(held, self.shifts, strict=True)])
 
     @cached_property
     def present(self) -> BoolArray:

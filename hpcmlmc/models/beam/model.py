@@ -41,7 +41,7 @@ class Beam(InputModel):
         depth, (columns, rows) = self._means["depth"], self._cells
         self._size = columns * depth / rows, depth
         self.inputs = Inputs(table.numbers(), Domain(self._size, self._cells), table.copula)
-        self._fixed: dict[int, float] = {}
+        self._known: dict[tuple[Any, ...], float] = {}
         self.diverges = not self._means["notch"] and not is_field(table.strength)
         self.nominal = depth, 1.5 * self._means["span"] / (self._means["thickness"] * depth**2)
         """The beam's size, and its bending stress for a unit load."""
@@ -54,7 +54,7 @@ class Beam(InputModel):
 
     def cost(self, level: int) -> float:
         means, table = self._means, self._table
-        deflection = 0.046 * (means["span"] ** 2 / 625 / means["depth"]) ** 0.8
+        deflection = 0.046 * math.pow(means["span"] ** 2 / 625 / means["depth"], 0.7)
         time_step = 3.3e-7 * means["depth"] / (self._cells[1] << level) * math.sqrt(means["density"] / 2.346e-9)
         return 1e-3 + 5.5e-9 * self.dofs(level) * deflection / (table.speed * time_step)
 
@@ -81,9 +81,7 @@ class Beam(InputModel):
         limit = table.max_deflection or 0.2 * max(span**2 / depth / 625, 1.0)
         return Specimen(lattice, spacing, material, strength), Loading(span, sizes["bearing"], table.speed, ramp, limit)
 
-    def _peak(self, level: int, sample: Values) -> float:
-        if level in self._fixed:
-            return self._fixed[level]
+    def _test(self, level: int, sample: Values) -> tuple[Specimen, Outcome]:
         specimen, loading = self.specimen(level, sample)
         outcome = specimen.bend(loading)
         if not outcome.has_peak:
@@ -96,12 +94,31 @@ class Beam(InputModel):
                 f"the loading was not quasi-static: at the peak, the kinetic energy was {outcome.inertia:.1%} of the "
                 f"work done, and {MOST_INERTIA:.0%} is allowed. Lower model.speed."
             )
-        if not self.dimension(level):  # every sample is this one
-            self._fixed[level] = float(outcome.loads.max())
-        return float(outcome.loads.max())
+        return specimen, outcome
+
+    def _peak(self, level: int, sample: Values) -> float:
+        key = level, *(np.asarray(value).tobytes() for value in sample.values())
+        if key in self._known:
+            return self._known[key]
+        peak = float(self._test(level, sample)[1].loads.max())
+        if not self.dimension(level):  # then every sample is this one
+            self._known[key] = peak
+        return peak
 
     def respond(self, level: int, values: Values) -> Array:
         return np.array([self._peak(level, _sample(values, n)) for n in range(len(values["depth"]))])
+
+    def examine(self, level: int, normals: Array | None) -> tuple[Array, dict[str, Any]]:
+        """One sample's peak load, or else that at the means, with the facts of its solve."""
+        values = self.inputs.means(level) if normals is None else self.inputs.draw(normals, level)
+        specimen, outcome = self._test(level, _sample(values, 0))
+        peak = outcome.loads.argmax()
+        return outcome.loads[[peak]], {
+            "deflection_at_peak": float(outcome.deflections[peak]),
+            "kinetic_share": outcome.inertia,
+            "bonds": int(specimen.lattice.present.sum()),
+            "steps": len(outcome.loads),
+        }
 
     def perfect_load(self, level: int) -> float:
         """Of a uniform beam, with every input at its mean."""

@@ -52,7 +52,7 @@ class BeamTable(InputTable):
     """From end to end in mm, rounded to whole cells. By default the span and one depth."""
     bearing: Length | None = None
     """The width of the punch and of each support. By default a tenth of the depth."""
-    strength: Modulus = Field(default_factory=lambda: _FIELD, validate_default=True)  # type: ignore[assignment]
+    strength: Modulus = Field(default_factory=lambda: _FIELD, validate_default=True)
     """The compressive strength, from which the modulus, the tensile strength and the fracture energy follow. By default
     a Weibull field of shape 3 and mean 42.3 MPa, with an exponential correlation of 20 mm. A table without `dist`
     changes only the keys that it gives."""

@@ -1,0 +1,90 @@
+"""Where a hierarchy converges slowly, noisily or not at all, the result says so, and its interval still holds."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from tests import known
+from tests.harness import cli_json, run, study_of, write_study
+from tests.methods import stubborn
+
+
+@pytest.mark.parametrize(
+    ("name", "state", "words"),
+    [
+        ("slow", "converged", "long extrapolation"),
+        ("noise alone", "converged", "too noisy"),
+        ("drifting", "short", "do not fall"),
+        ("harmonic", "short", "no limit"),
+    ],
+)
+def test_each_kind_of_trouble_is_named(name, state, words):
+    result = run(stubborn.study(name, seed=1))
+    assert result.state == state
+    assert any(words in warning for warning in result.warnings)
+
+
+def test_a_steady_hierarchy_has_no_warning():
+    assert not run(known.hierarchy("smooth, fitted", type="mlmc")[0]).warnings
+
+
+def test_corrections_that_do_not_fall_may_still_be_too_small_to_matter():
+    assert run(study_of(lambda level, x, y: x + 1e-6 * level, max_level=3)).converged
+
+
+def test_rates_gives_no_bias_that_it_cannot_show(tmp_path):
+    def rates(error):
+        study = write_study(tmp_path, f"def f(level, x, y): return x + {error}", max_level=3)
+        return cli_json("rates", study, "--samples", 20, "--workers", 1, cwd=tmp_path)
+
+    assert rates("2.0**-level")["bias"] == pytest.approx(1 / 8)
+    found = rates("np.log(1 + level) + 0.01 * level")
+    assert (found["bias"], found["pays"]) == (None, False)
+
+
+@pytest.mark.parametrize("method", [{"type": "mlmc"}, {"type": "mc"}])
+def test_a_mean_comes_with_its_distribution(method):
+    def weibull(level, x, y):
+        return 3 * (-stats.norm.logsf(x)) ** 0.2 + 0.2 * 4.0**-level * (1 + y / 2)
+
+    quantity = {"type": "mean", "cdf": {"weibull": True}}
+    result = run(study_of(weibull, quantity, method | {"abs_tol": 0.02}, max_level=6, error_ratio=4.0, **known.QUICK))
+    law, curve = stats.weibull_min(5, scale=3), result.cdf
+    assert abs(result.estimate - law.mean()) < 3 * result.rmse
+    assert (curve["low"] <= law.ppf(curve["probability"])).all()
+    assert (law.ppf(curve["probability"]) <= curve["high"]).all()
+    assert np.max(np.subtract(curve["high"], curve["low"])) < 0.4
+    assert [result.weibull_shape, result.weibull_scale] == pytest.approx([5, 3], rel=0.07)
+
+
+def test_the_band_has_the_bias_of_the_tails_where_the_mean_has_none():
+    def narrowing(level, x, y):
+        return x * (1 + 2.0**-level)
+
+    method = {"type": "mlmc", "abs_tol": 0.3}
+    result = run(study_of(narrowing, {"type": "mean", "cdf": True}, method, max_level=2, error_ratio=2.0))
+    assert result.cdf["value"][-1] > 1.15 * stats.norm.ppf(0.95)
+    assert result.bias < 0.15
+    assert result.cdf["low"][-1] < stats.norm.ppf(0.95)
+    assert "weibull_shape" not in result.details
+
+
+@pytest.mark.validate
+@pytest.mark.parametrize("name", stubborn.CONVERGING)
+def test_over_many_seeds_the_interval_holds_the_limit(name):
+    record = known.Record.of(lambda seed: (stubborn.study(name, seed), 0.0), 100)
+    print(f"{name}: {record}")
+    assert record.coverage >= 0.9
+    assert record.error <= 1.1
+    assert record.converged >= 0.7
+
+
+@pytest.mark.validate
+@pytest.mark.parametrize("name", stubborn.DIVERGING)
+def test_over_many_seeds_a_sum_with_no_limit_never_passes_without_a_warning(name):
+    results = [run(stubborn.study(name, seed, max_level=5)) for seed in range(100)]
+    converged = np.mean([result.converged for result in results])
+    silent = np.mean([not any("bias" in warning for warning in result.warnings) for result in results])
+    print(f"{name}: {converged:.2f} converged, and {silent:.2f} had no warning")
+    assert silent <= 0.03
+    assert converged <= (0.6 if "noise" in name else 0.1)

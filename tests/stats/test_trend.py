@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+
+from hpcmlmc.stats.moments import Column
+from hpcmlmc.stats.rates import SLOWEST, error_ratio
+from hpcmlmc.stats.trend import trend_of
+
+
+def trend(means, errors=0.0, declared=None):
+    columns = [Column(100, m, 100 * e**2, 3.0) for m, e in zip(*np.broadcast_arrays(means, errors), strict=True)]
+    return trend_of(columns, error_ratio(columns, declared, pathwise=False), declared)
+
+
+def test_a_geometric_series_keeps_its_ratio_once_two_steps_show_it():
+    assert trend([1, 1 / 3, 1 / 9]).ratio == pytest.approx(3)
+    assert trend([1, 1 / 3]).ratio == pytest.approx(3**0.5)
+    assert trend([1, 1 / 3], declared=3.0).ratio == 3
+
+
+def test_the_remainder_of_an_error_of_one_over_the_level_is_not_understated():
+    sizes = [1 / level - 1 / (level + 1) for level in range(1, 6)]
+    found = trend(sizes)
+    assert found.evidence == "slowing"
+    assert sizes[-1] / (found.ratio - 1) == pytest.approx(1 / 6)
+
+
+@pytest.mark.parametrize("sizes", [[1, 1 / 2, 1 / 3], [957, 409, 281]], ids=["harmonic", "the uniform unnotched beam"])
+def test_terms_that_fall_too_slowly_for_a_limit_bound_nothing(sizes):
+    found = trend(sizes)
+    assert not found.bounds_bias
+    assert "no limit" in found.warnings(found.bias(sizes), None)[0]
+
+
+def test_noise_lowers_the_ratio_that_is_shown():
+    means = np.array([1, 1 / 1.5, 1 / 1.5**2])
+    assert trend(means, 0.01).ratio > trend(means, 0.05).ratio > SLOWEST
+    assert trend(means, 0.01).ratio == pytest.approx(1.5, rel=0.03)
+
+
+@pytest.mark.parametrize("declared", [None, 2.0])
+def test_scatter_that_falls_does_not_hide_means_that_do_not(declared):
+    found = trend([0.1, 0.1, 0.1], [0.03, 0.015, 0.0075], declared)
+    assert not found.bounds_bias
+
+
+def test_means_that_change_sign_are_bounded_by_their_root_mean_squares():
+    found = trend([0.1, -0.1], [0.08, 0.04])
+    sizes = np.hypot(0.1, [0.8, 0.4])
+    assert found.bias([0.18, 0.14]) == pytest.approx(sizes[1] / (sizes[0] / sizes[1] - 1), rel=0.01)
