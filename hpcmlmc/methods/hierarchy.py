@@ -8,6 +8,7 @@ from typing import Any, Literal
 from hpcmlmc.methods.draws import Draws
 from hpcmlmc.methods.options import Problem, Sampling
 from hpcmlmc.methods.outputs import Levels, Outputs
+from hpcmlmc.methods.quantities import Mean
 from hpcmlmc.methods.terms import Term, continuous_term
 from hpcmlmc.models.protocol import converges_from
 from hpcmlmc.runtime import summary as rows
@@ -161,7 +162,11 @@ class Means(Hierarchy):
         return error_ratio(self._differences(data, finest), self.model.error_ratio, pathwise=False)
 
     def trend(self, data: Data, finest: int, likely: float) -> Trend:
-        return trend_of(self._differences(data, finest), likely, self.model.error_ratio, self.options.r)
+        trend = trend_of(self._differences(data, finest), likely, self.model.error_ratio, self.options.r)
+        if isinstance(self.problem.quantity, Mean) or trend.ceiling == math.inf:
+            return trend
+        # A ceiling is on a mean's bias. Other statistics of the output fall as the root mean squares behind it do.
+        return Trend(min(max(trend.ratio, trend.ceiling_ratio), likely), "noisy")
 
     def plain_variance(self, data: Data, chain: Chain, estimate: float) -> float:
         level = max((n for n in chain if data[n].summary.samples >= 200), default=chain[0])

@@ -88,7 +88,7 @@ class Telescope:
     def least_bias(self) -> float:
         """The bias if each correction were two standard errors smaller, and noise did not hide their fall."""
         sizes = [max(term.seen - 2 * math.sqrt(term.error), 0.0) for _, term in self.corrections]
-        return self.bias_from(sizes, self.likely_ratio if self.known_bias is None else None)
+        return self.bias_from(sizes, min(self.likely_ratio, self.trend.hope) if self.known_bias is None else None)
 
     def noisy_streams(self, allowed: float) -> set[int]:
         """The streams whose sampling error alone puts more than `allowed` into the bias."""

@@ -27,6 +27,7 @@ class Trend:
     evidence: Literal["measured", "noisy", "slowing", "flat", "denied"]
     ceiling: float = math.inf  # on the bias, from the fall of the root mean squares
     ceiling_ratio: float = math.nan
+    hope: float = math.inf  # the most that more samples are likely to show of the ratio
 
     @classmethod
     def taken(cls, ratio: float) -> "Trend":
@@ -45,7 +46,7 @@ class Trend:
         if bias >= self.ceiling:
             return [
                 "The corrections' means are too noisy or irregular to give a rate. The bias is bounded from their root "
-                f"mean squares, which fall by {self.ceiling_ratio:.3g} a level."
+                f"mean squares, which fall by {self.ceiling_ratio:.3g} or more a level."
             ]
         if ratio <= SLOWEST:
             why = {
@@ -104,11 +105,17 @@ def _slowing_ratio(differences: Sequence[Column]) -> float:
     return max(ratio, SLOWEST)
 
 
+def _credited(ratio: float, corrections: int) -> float:
+    """One step is no trend, so it counts for half its rate."""
+    return min(ratio, max(math.sqrt(ratio), UNKNOWN)) if corrections == 2 else ratio
+
+
+def _is_clear(column: Column) -> bool:
+    return abs(column.mean) > _CLEAR * column.std_error
+
+
 def _of_means(differences: Sequence[Column]) -> Trend:
-    clear = [abs(column.mean) > _CLEAR * column.std_error for column in differences]
-    ratio = _fall(differences, 1)
-    if len(differences) == 2:  # one step is no trend, so it counts for half its rate
-        ratio = min(ratio, max(ratio**0.5, UNKNOWN))
+    clear, ratio = list(map(_is_clear, differences)), _credited(_fall(differences, 1), len(differences))
     if not clear[-1] and ratio < _ASSUMED:  # then no mean says that it is slower, unless those before it do
         before = _of_means(differences[:-1]).ratio if len(clear) > 2 and any(clear[1:]) else _ASSUMED
         return Trend(max(ratio, min(before, _ASSUMED)), "noisy")
@@ -127,12 +134,14 @@ def trend_of(differences: Sequence[Column], likely: float, declared: float | Non
     if declared and likely == declared and _fall(differences, -2) > 0.7 * declared:
         return Trend.taken(likely)
     trend = _of_means(differences)
-    trend = replace(trend, ratio=min(trend.ratio, likely))
+    hope = max(_credited(_fall(differences, 0), len(differences)), SLOWEST) if _is_clear(differences[-1]) else math.inf
+    trend = replace(trend, ratio=min(trend.ratio, likely), hope=hope)
 
-    # No mean exceeds its root mean square, so those bound the bias, unless the means are seen to fall more slowly.
+    # No mean exceeds its root mean square, so where the means give no rate, those bound the bias.
     sizes = [math.sqrt(column.mean_square) for column in differences]
-    ratio = fitted_ratio(sizes)
-    unruly = not _keep_their_sign(differences[-3:]) or (trend.evidence == "noisy" and _fall(differences, -1) >= ratio)
-    if unruly and ratio > SLOWEST:
-        return replace(trend, ceiling=float(remaining_error(np.array(sizes), ratio, r)), ceiling_ratio=ratio)
-    return trend
+    ratio = min(fitted_ratio(sizes), _credited(observed_ratio(sizes), len(sizes)))
+    if _keep_their_sign(differences[-3:]):  # then it is no faster than the means could well be
+        ratio = min(ratio, _fall(differences, -1)) if trend.evidence == "noisy" else SLOWEST
+    if ratio <= SLOWEST:
+        return trend
+    return replace(trend, ceiling=float(remaining_error(np.array(sizes), ratio, r)), ceiling_ratio=ratio)

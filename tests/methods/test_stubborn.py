@@ -69,6 +69,14 @@ def test_the_band_has_the_bias_of_the_tails_where_the_mean_has_none():
     assert "weibull_shape" not in result.details
 
 
+def test_a_variances_bias_is_not_bounded_in_the_units_of_a_mean():
+    def wide(level, x, y):
+        return 1000 * x * (1 + 2.0**-level)
+
+    result = run(study_of(wide, {"type": "variance"}, {"type": "mlmc", "rel_tol": 0.2}, max_level=3, **known.QUICK))
+    assert result.bias > 0.5 * 1e6 * ((1 + 2.0 ** -result.levels[-1].level) ** 2 - 1)
+
+
 @pytest.mark.validate
 @pytest.mark.parametrize("name", stubborn.CONVERGING)
 def test_over_many_seeds_the_interval_holds_the_limit(name):

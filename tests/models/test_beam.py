@@ -215,7 +215,7 @@ def test_a_run_is_bit_identical_under_mpi_and_reports_field_crack_and_curve(tmp_
     record = read_record(tmp_path / "beam-notched.h5")
     (field, crack), (chart,) = (picture["panels"] for picture in record.exhibits["model"]["pictures"])
     assert np.std(field["values"]) > 10
-    column, row = np.unravel_index(np.argmax(crack["values"]), (35, 10))
+    column, row = np.unravel_index(np.nanargmax(np.array(crack["values"], dtype=float)), (35, 10))
     assert (abs(column - 17.5) < 3, row >= 4) == (True, True)  # above the notch
     assert max(chart["series"][1]["y"]) == pytest.approx(1_922, rel=0.015)
     assert {"model", "load-deflection"} <= set(draw(record))

@@ -44,6 +44,6 @@ def test_scatter_that_falls_does_not_hide_means_that_do_not(declared):
 
 
 def test_means_that_change_sign_are_bounded_by_their_root_mean_squares():
-    found = trend([0.1, -0.1], [0.08, 0.04])
-    sizes = np.hypot(0.1, [0.8, 0.4])
-    assert found.bias([0.18, 0.14]) == pytest.approx(sizes[1] / (sizes[0] / sizes[1] - 1), rel=0.01)
+    found = trend([0.1, -0.1], [0.08, 0.06])
+    sizes = np.hypot(0.1, [0.8, 0.6])
+    assert found.bias([0.18, 0.16]) == pytest.approx(sizes[1] / (sizes[0] / sizes[1] - 1), rel=0.01)

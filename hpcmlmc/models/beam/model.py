@@ -140,13 +140,14 @@ class Beam(InputModel):
             shown = slice(None, None, 1 + len(test.loads) // 600)
             curves.append(Series(label, test.deflections[shown], test.loads[shown]))
 
-        damage = specimen.damage()
+        damage, middle = specimen.damage(), (specimen.lattice.columns + 1) // 2
+        damage[middle - 1 : middle + 1, : round(specimen.lattice.notch)] = np.nan
         strength = np.maximum(np.broadcast_to(values["strength"][0], damage.shape), WEAKEST)
         maps = [Map("One sample's compressive strength (MPa)", self._size, strength)] * is_field(self._table.strength)
         maps.append(Map("The crack: the share of their strength that a node's bonds have lost", self._size, damage))
         chart = Chart("Load against deflection", "Deflection of the punch (mm)", "Load (N)", curves)
         return [
-            Picture("model", f"From one solve on level {level}, at the end of the curve below.", maps),
+            Picture("model", f"From one solve on level {level}, well past its peak. A notch is left blank.", maps),
             Picture("load-deflection", f"On level {level}. A run's own solves end 10% past the peak.", [chart]),
         ]
 
