@@ -47,7 +47,7 @@ def _size_effect(axes: Any, records: list[Record]) -> None:
     axes.set(xscale="log", yscale="log", ylim=(min(centres) / 1.3, max(centres) * 1.3))
     axes.set(title="The size effect", xlabel="Size (mm)", ylabel="Nominal strength (MPa)")
     axes.set_xticks(sorted({row["size"] for record in records for row in record.result.size_effect}))
-    axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    axes.yaxis.set_major_locator(MaxNLocator(8, steps=[1, 2, 5, 10]))
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_minor_locator(NullLocator())
         plain(axis)
@@ -84,7 +84,10 @@ def sweeps(records: list[Record]) -> Drawn:
     else:
         plain(axes.yaxis)
     axes.set_xlabel(records[0].result.sweep)
-    axes.legend()
+    if sized:  # for both panels
+        figure.legend(loc="outside lower center", ncols=2)
+    else:
+        axes.legend()
     hollow = " Hollow points have not converged." * (not all(record.result.converged for record in records))
     return Drawn(figure, f"With 95% intervals.{hollow}")
 

@@ -78,6 +78,13 @@ def _fall(differences: Sequence[Column], errors: float) -> float:
     )
 
 
+def _since_largest(differences: Sequence[Column]) -> float:
+    """The means' ratio from the largest of them on, since the first few may still rise."""
+    sizes = [abs(column.mean) for column in differences]
+    steps = len(sizes) - 1 - int(np.argmax(sizes))
+    return math.pow(max(sizes) / sizes[-1], 1 / max(steps, 1)) if sizes[-1] else math.inf
+
+
 def _keep_their_sign(differences: Sequence[Column]) -> bool:
     return len({np.sign(column.mean) for column in differences}) == 1
 
@@ -140,8 +147,10 @@ def trend_of(differences: Sequence[Column], likely: float, declared: float | Non
     # No mean exceeds its root mean square, so where the means give no rate, those bound the bias.
     sizes = [math.sqrt(column.mean_square) for column in differences]
     ratio = min(fitted_ratio(sizes), _credited(observed_ratio(sizes), len(sizes)))
-    if _keep_their_sign(differences[-3:]):  # then it is no faster than the means could well be
-        ratio = min(ratio, _fall(differences, -1)) if trend.evidence == "noisy" else SLOWEST
+    if _keep_their_sign(differences[-3:]):  # then they fall no faster than the means seem to
+        ratio = (
+            min(ratio, _fall(differences, -1), _since_largest(differences)) if trend.evidence == "noisy" else SLOWEST
+        )
     if ratio <= SLOWEST:
         return trend
     return replace(trend, ceiling=float(remaining_error(np.array(sizes), ratio, r)), ceiling_ratio=ratio)
