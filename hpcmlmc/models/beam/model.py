@@ -56,7 +56,8 @@ class Beam(InputModel):
         means, table = self._means, self._table
         deflection = 0.046 * math.pow(means["span"] ** 2 / 625 / means["depth"], 0.7)
         time_step = 3.3e-7 * means["depth"] / (self._cells[1] << level) * math.sqrt(means["density"] / 2.346e-9)
-        return 1e-3 + 5.5e-9 * self.dofs(level) * deflection / (table.speed * time_step)
+        a_step = 6e-9 * self.dofs(level) * min(1 + self.dofs(level) / 2.5e5, 2.0)  # a fine mesh outgrows the caches
+        return 1e-3 + a_step * deflection / (table.speed * time_step)
 
     def memory(self, level: int, ranks: int = 1) -> float:
         return 2e8 + 1100.0 * self.dofs(level)
