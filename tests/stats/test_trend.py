@@ -34,7 +34,7 @@ def test_terms_that_fall_too_slowly_for_a_limit_bound_nothing(sizes):
 def test_noise_lowers_the_ratio_that_is_shown():
     means = np.array([1, 1 / 1.5, 1 / 1.5**2])
     assert trend(means, 0.01).ratio > trend(means, 0.05).ratio > SLOWEST
-    assert trend(means, 0.01).ratio == pytest.approx(1.5, rel=0.03)
+    assert trend(means, 0.01).ratio == pytest.approx((means[1] - 0.01) / (means[2] + 0.01))
 
 
 @pytest.mark.parametrize("declared", [None, 2.0])
@@ -44,6 +44,6 @@ def test_scatter_that_falls_does_not_hide_means_that_do_not(declared):
 
 
 def test_means_that_change_sign_are_bounded_by_their_root_mean_squares():
-    found = trend([0.1, -0.1], [0.08, 0.06])
-    sizes = np.hypot(0.1, [0.8, 0.6])
-    assert found.bias([0.18, 0.16]) == pytest.approx(sizes[1] / (sizes[0] / sizes[1] - 1), rel=0.01)
+    found = trend([0.1, -0.1], [0.04, 0.03])
+    sizes = np.hypot(0.1, [0.4, 0.3])
+    assert found.bias([0.14, 0.13]) == pytest.approx(sizes[1] / (sizes[0] / sizes[1] - 1), rel=0.01)
