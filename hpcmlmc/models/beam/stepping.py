@@ -47,6 +47,12 @@ class Rig(NamedTuple):
 
 
 @register_jitable(forceinline=True)  # type: ignore[untyped-decorator]
+def _times(whole: int, value: float) -> float:
+    """Under IEEE rules the compiler must keep a product with zero, but may drop a sum with minus zero."""
+    return whole * value if whole else -0.0
+
+
+@register_jitable(forceinline=True)  # type: ignore[untyped-decorator]
 def _pull(
     total: tuple[float, float, float], u: Array, stiffness: Array, limit: Array, node: int, stride: int, d: int
 ) -> tuple[float, float, float]:
@@ -54,10 +60,11 @@ def _pull(
     a, b = OFFSETS[d, 0], OFFSETS[d, 1]
     # Unsigned indices need no test for counting from the end, which would keep the loop from being vectorised.
     here, ahead, behind = uint64(node), uint64(node + a + b * stride), uint64(node - a - b * stride)
-    opening = a * (u[0, ahead] - u[0, here]) + b * (u[1, ahead] - u[1, here])
-    other = a * (u[0, behind] - u[0, here]) + b * (u[1, behind] - u[1, here])
+    opening = _times(a, u[0, ahead] - u[0, here]) + _times(b, u[1, ahead] - u[1, here])
+    other = _times(a, u[0, behind] - u[0, here]) + _times(b, u[1, behind] - u[1, here])
     force = stiffness[d, here] * opening + stiffness[d, behind] * other
-    return total[0] + a * force, total[1] + b * force, total[2] + (1 << d if opening > limit[d, here] else 0.0)
+    passed = 1 << d if opening > limit[d, here] else -0.0
+    return total[0] + _times(a, force), total[1] + _times(b, force), total[2] + passed
 
 
 @kernel
