@@ -166,7 +166,7 @@ class Means(Hierarchy):
         if isinstance(self.problem.quantity, Mean) or trend.ceiling == math.inf:
             return trend
         # A ceiling is on a mean's bias. Other statistics of the output fall as the root mean squares behind it do.
-        return Trend(min(max(trend.ratio, trend.ceiling_ratio), likely), "noisy")
+        return Trend.taken(min(max(trend.ratio, trend.ceiling_ratio), likely))
 
     def plain_variance(self, data: Data, chain: Chain, estimate: float) -> float:
         level = max((n for n in chain if data[n].summary.samples >= 200), default=chain[0])
