@@ -34,7 +34,7 @@ class LimitState:
 
     def margin(self, outputs: Array) -> Array:
         if self.reciprocal:
-            return self.sign * self.threshold * (1 - self.threshold / np.maximum(outputs, 1e-9 * self.threshold))
+            outputs = self.threshold * (2 - self.threshold / np.maximum(outputs, 1e-9 * self.threshold))
         return self.sign * (outputs - self.threshold)
 
     def at(self, points: Array, moves: Array | None = None) -> Errand[Array]:

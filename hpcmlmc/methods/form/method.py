@@ -164,7 +164,7 @@ class _Run:
     def _approximation(self, analysis: Analysis) -> Result:
         points, options = analysis.points, self.options
         first, second = series.probability(points, second_order=False), series.probability(points)
-        details = {
+        details: dict[str, Any] = {
             "beta": points[0].beta,
             "system_beta": index_of(second) if len(points) > 1 else points[0].index(True),
         }
