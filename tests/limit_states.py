@@ -51,6 +51,11 @@ def four_branches(u):
     return np.minimum(3 + 0.2 * across**2 - np.abs(along), ROOT2 * (3.5 - np.abs(across)))
 
 
+def unlike_units(u):
+    """A series system whose likelier mode is the larger margin until just before it fails."""
+    return np.minimum(4.5 - u[:, 0], 10 * (4 - u[:, 1]))
+
+
 def parabola(u):
     """Der Kiureghian and Dakessian (1998), with two design points."""
     return 5 - u[:, 1] - 0.5 * (u[:, 0] - 0.1) ** 2
@@ -105,6 +110,8 @@ PROBABILITIES = {
     (convex, 2): average(lambda x: tail(3.5 + 0.2 * x * x)),
     (four_branches, 2): 2 * tail(3.5) + average(lambda x: 2 * tail(3 + 0.2 * x * x), -3.5, 3.5),
     (parabola, 2): average(lambda x: tail(5 - 0.5 * (x - 0.1) ** 2)),
+    (unlike_units, 2): tail(4.5) + tail(4),
+    (unlike_units, 50): tail(4.5) + tail(4),
     (exponentials, 20): 1e-5,
     (exponentials, 200): 1e-5,
     (lognormals, 3): tail(1.6 / np.sqrt(0.14)),

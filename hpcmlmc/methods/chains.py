@@ -8,6 +8,7 @@ import numpy as np
 
 from hpcmlmc._types import Array, BoolArray
 from hpcmlmc.methods.errands import Errand
+from hpcmlmc.methods.guides import Guides, find_guides
 from hpcmlmc.methods.limit_state import LimitState
 from hpcmlmc.sampling.streams import stream_key
 
@@ -83,15 +84,20 @@ def _cut(margins: Array, share: float) -> float:
     return float(distinct[best + 1])
 
 
-def stages(state: LimitState, seed: int, samples: int, share: float) -> Errand[dict[str, Any]]:
-    """Subset simulation as Au and Beck (2001) have it, with the step length tuned along the way.
+@dataclass(frozen=True)
+class _Descent:
+    stages: list[Stage]
+    direction: Array | None  # for their floors
+    reached: float  # the probability of the last stage
+    u: Array  # its samples
+    g: Array
 
-    Returns the stages and the direction for their floors, the probability of the last stage, the share of that which
-    fails, its margins, and its points that are nearest to the limit state.
-    """
+
+def _descend(state: LimitState, seed: int, samples: int, share: float, guides: Guides) -> Errand[_Descent]:
+    """Subset simulation as Au and Beck (2001) have it, with the step length tuned along the way."""
     random = generator(seed, f"stages-{state.level}", 0)
     u = random.standard_normal((samples, state.dimension))
-    g = yield from state.at(u)
+    g = guides.rank(u, (yield from state.at(u)))
     found: list[Stage] = []
     tried: list[tuple[Array, Array]] = []  # each stage's proposals and their margins
     step, reached = 0.8, 1.0
@@ -102,7 +108,7 @@ def stages(state: LimitState, seed: int, samples: int, share: float) -> Errand[d
         length, proposals = min(max(round(1 / kept), 2), 100), []
         for number in range(1, length):
             proposal = propose(chains[-1], step, random)
-            values = yield from state.at(proposal)
+            values = guides.rank(proposal, (yield from state.at(proposal)))
             inside = values < cut
             chains.append(np.where(inside[:, None], proposal, chains[-1]))
             margins.append(np.where(inside, values, margins[-1]))
@@ -117,12 +123,25 @@ def stages(state: LimitState, seed: int, samples: int, share: float) -> Errand[d
             u, g = u[chosen], g[chosen]
     if (direction := _direction(tried) if tried else None) is not None:
         found = [_with_floor(stage, x @ direction, values) for stage, (x, values) in zip(found, tried, strict=True)]
-    distinct = np.unique(g, return_index=True)[1]
+    return _Descent(found, direction, reached, u, g)
+
+
+def stages(state: LimitState, seed: int, samples: int, share: float, origin: float) -> Errand[dict[str, Any]]:
+    """The pilot. It goes down once more if scouts find failures that it has passed by."""
+    last = yield from _descend(state, seed, samples, share, Guides(np.empty((0, state.dimension))))
+    weight, failing = last.reached / len(last.g), last.u[last.g < 0]
+    led_there = last.direction is not None and len(failing) > 0 and (failing @ last.direction > 1).all()
+    known = [last.direction] if last.direction is not None and led_there else []
+    guides = yield from find_guides(state, seed, origin, last.u, weight, weight * len(failing), known)
+    if len(guides.points):
+        last = yield from _descend(state, seed, samples, share, guides)
+    distinct = np.unique(last.g, return_index=True)[1]
     return {
-        "direction": [] if direction is None else direction,
-        "stages": [asdict(stage) for stage in found],
-        "reached": reached,
-        "failing": float((g < 0).mean()),
-        "margins": np.sort(g),
-        "near": u[distinct[np.argsort(np.abs(g[distinct]), kind="stable")[:16]]],
+        "stages": [asdict(stage) for stage in last.stages],
+        "direction": [] if last.direction is None else last.direction,
+        "guides": asdict(guides),
+        "reached": last.reached,
+        "failing": float((last.g < 0).mean()),
+        "margins": np.sort(last.g),
+        "near": last.u[distinct[np.argsort(np.abs(last.g[distinct]), kind="stable")[:16]]],
     }

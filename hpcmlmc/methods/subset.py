@@ -16,11 +16,12 @@ from pydantic import Field
 
 from hpcmlmc._pictures import Chart, Picture, Series, exhibit_of
 from hpcmlmc._schema import Real
-from hpcmlmc._types import Array
+from hpcmlmc._types import Array, IntArray
 from hpcmlmc.methods.allocation import MOST_BIAS
 from hpcmlmc.methods.chains import Stage, generator, propose, stages, worth_solving
 from hpcmlmc.methods.draws import fingerprint
 from hpcmlmc.methods.errands import Agent, Job
+from hpcmlmc.methods.guides import Guides
 from hpcmlmc.methods.hierarchy import Z95
 from hpcmlmc.methods.limit_state import LimitState, OnOneLevel
 from hpcmlmc.methods.multilevel import HOPELESS
@@ -49,6 +50,7 @@ class Families(Sampler):
     state: LimitState
     stages: tuple[Stage, ...]
     direction: Array
+    guides: Guides
     output: str | None
     cohort: int = 1
     keep = 0
@@ -64,7 +66,8 @@ class Families(Sampler):
     @cached_property
     def key(self) -> str:
         numbers = np.array([astuple(stage) for stage in self.stages], dtype=float)
-        return f"{self.stream} of {self.cohort} stages={fingerprint(numbers, self.direction)}"
+        digest = fingerprint(numbers, self.direction, self.guides.points, self.guides.slope)
+        return f"{self.stream} of {self.cohort} stages={digest}"
 
     @property
     def solves(self) -> float:
@@ -80,10 +83,13 @@ class Families(Sampler):
     def normals(self, model: Model, start: int, stop: int) -> Array:
         return first_failure(self, model, start // self.cohort, self.output)
 
+    def _rank(self, solve: Solve, u: Array, family: IntArray) -> Array:
+        return self.guides.rank(u, self.state.margin(solve(self.level, u, family)))
+
     def _cohort(self, solve: Solve, index: int) -> list[float]:
         random, first = generator(self.seed, self.stream, index), index * self.cohort
         u, family = random.standard_normal((self.cohort, self.state.dimension)), first + np.arange(self.cohort)
-        g = self.state.margin(solve(self.level, u, family))
+        g = self._rank(solve, u, family)
         weight, passed = 1 / self.cohort, []
         for stage in self.stages:
             inside = np.flatnonzero(g < stage.cut)
@@ -95,7 +101,7 @@ class Families(Sampler):
                 proposal = propose(chains[-1], stage.step, random)
                 tried = worth_solving(chains[-1], proposal, stage, self.direction, random)
                 values = np.full(len(inside), np.inf)
-                values[tried] = self.state.margin(solve(self.level, proposal[tried], family[tried]))
+                values[tried] = self._rank(solve, proposal[tried], family[tried])
                 refused = ~(values < stage.cut)
                 proposal[refused], values[refused] = chains[-1][refused], margins[-1][refused]
                 chains.append(proposal)
@@ -124,8 +130,9 @@ class Subset(OnOneLevel):
         level = self.level_of(problem)
         while True:
             state = LimitState.of(problem, level)
-            agent, _ = Agent(runner, level, problem.output).judged(problem.model, 50)
-            (pilot,) = agent.do(Job(stages, (state, problem.seed, self.fit_samples, self.stage_probability)))
+            agent, output = Agent(runner, level, problem.output).judged(problem.model, 50)
+            origin = float(state.margin(np.array(output)))
+            (pilot,) = agent.do(Job(stages, (state, problem.seed, self.fit_samples, self.stage_probability, origin)))
             rough = pilot["reached"] * pilot["failing"]
             bias = _relative_bias(problem, state, pilot, agent) if self.has_bias(problem) and rough else 0.0
             if level == problem.model.max_level or bias * rough <= self.tolerance(rough) / math.sqrt(2):
@@ -160,14 +167,9 @@ class _Estimation:
         found = tuple(Stage(**stage) for stage in self.pilot["stages"])
         size = min(0.02 / (problem.model.cost(state.level) * (1 + len(found))), 2**18 / state.dimension, 2048)
         size = min(size, (self.options.max_samples or math.inf) / 4)
-        self.sampler = Families(
-            problem.seed,
-            state,
-            found,
-            np.array(self.pilot["direction"]),
-            problem.output,
-            1 << int(math.log2(max(size, 1))),
-        )
+        guides = Guides(np.array(self.pilot["guides"]["points"]), self.pilot["guides"]["slope"])
+        direction, cohort = np.array(self.pilot["direction"]), 1 << int(math.log2(max(size, 1)))
+        self.sampler = Families(problem.seed, state, found, direction, guides, problem.output, cohort)
 
     def _result(self, summary: Summary) -> Result:
         sampler, families = self.sampler, summary.samples * self.sampler.cohort
@@ -191,6 +193,7 @@ class _Estimation:
             self.options.tolerance(estimate), levels=(Level(self.state.level, families, 0, estimate, variance),),
             details={
                 "effective_sample_size": families * estimate**2 / summary[0].mean if estimate else 0.0,
+                "guides": len(sampler.guides.points),
                 "stages": rows,
                 "plain_cost": plain,
             },
@@ -202,7 +205,8 @@ class _Estimation:
             : 1 + (result.estimate > 0)
         ]
         side = "lower" if self.state.sign > 0 else "higher"
-        chart = Chart("From common to rare", "Output", f"Probability of a {side} value", curve, log="y")
+        label = "Probability of the stage" if result.guides else f"Probability of a {side} value"
+        chart = Chart("From common to rare", "Threshold on the output", label, curve, log="y")
         return exhibit_of(
             Picture("stages", "Each stage's chains start from the samples that passed the last.", [chart])
         )
@@ -210,7 +214,9 @@ class _Estimation:
     def run(self) -> Result:
         options, sampler = self.options, self.sampler
         cost = self.problem.model.cost(sampler.level) * sampler.solves
-        patience = options.max_samples or int(np.clip(600 / cost, 1e4, 1e6))
+        patience = options.max_samples or int(
+            np.clip(600 / cost, 1e4, 1e6 if self.pilot["failing"] or not sampler.stages else 1e4)
+        )
         count = math.ceil(min(2 * options.fit_samples, patience) / sampler.cohort)
 
         def assess(summaries: Mapping[str, Summary]) -> Result | None:

@@ -155,8 +155,8 @@ class Pilot:
 
         samples = {s.level: s.samples for s in self._streams} or {r.level: r.samples for r in self._result.levels}
         samples = {
-            n: samples.get(n) or samples[min(m for m in samples if m > n)]
-            for n in range(max(samples) + 1)
+            n: samples.get(n) or next((samples[m] for m in sorted(samples) if m > n), 0)
+            for n in range(finest + 1)
             if solves[n] or n in samples
         }
         levels = [

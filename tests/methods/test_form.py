@@ -7,7 +7,7 @@ from scipy import stats
 from hpcmlmc import Study
 from hpcmlmc.methods.form.series import union
 from tests import limit_states as states
-from tests.harness import CONFIGS, NORMAL, below, numbers, run, study_of
+from tests.harness import CONFIGS, NORMAL, below, cli_json, numbers, run, study_of
 from tests.limit_states import PROBABILITIES, study, tail
 
 ONE_SEARCH = {"type": "form", "design_points": 1, "sorm": False, "verify": False}
@@ -83,6 +83,37 @@ def test_several_design_points_are_found_and_united(margin, betas, seed):
     assert result.estimate == pytest.approx(PROBABILITIES[margin, 2], rel=0.015)
 
 
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("dimension", [2, 50])
+def test_a_mode_in_larger_units_is_found(dimension, seed):
+    result = form(states.unlike_units, dimension, seed=seed, verify=False)
+    assert (result.beta, result.estimate) == (pytest.approx(4.0), pytest.approx(tail(4) + tail(4.5), rel=1e-3))
+
+
+@pytest.mark.parametrize("method", [{"type": "form", "verify": False}, {"type": "subset", "rel_tol": 0.3}])
+def test_each_plys_index_is_its_own_under_a_load_that_may_reverse(method):
+    """At the medians the 90° plies are in compression, and seem the safest."""
+    settings = {"model.load": {"Nx": {"dist": "normal", "mean": -50.0, "std": 80.0}}, "method": method}
+    result = run(Study.from_file(CONFIGS / "laminate.toml", settings))
+    alone = {"quantity.output": "ply1@90", "method": {"type": "importance", "rel_tol": 0.03}}
+    sampled = run(Study.from_file(CONFIGS / "laminate.toml", settings | alone))
+    assert result.governing == "ply1@90, combined"
+    assert result.parts[0]["probability"] == pytest.approx(sampled.estimate, rel=0.12)
+
+
+def test_the_envelope_heeds_a_mode_that_the_medians_hide():
+    inputs = {"a": 1.0, "b": 0.0, "x": NORMAL, "y": NORMAL}
+    method = {"type": "form", "verify": False, "envelope": {"inputs": ["a", "b"], "beta": 3.0, "points": 4}}
+    tables = with_inputs(
+        lambda level, a, b, x, y: np.minimum(100 + 2 * x, 120 + 20 * y) - np.hypot(a, b), inputs, None, method
+    )
+    assert [math.hypot(row["a"], row["b"]) for row in run(tables).envelope] == pytest.approx([60.0] * 4, abs=0.05)
+
+
+def test_a_plan(tmp_path):
+    assert cli_json("plan", CONFIGS / "laminate.toml", "--ranks", 3, cwd=tmp_path)["levels"][0]["solves"] > 10_000
+
+
 def test_a_second_mode_is_found_among_200_inputs():
     def margin(u):
         return np.minimum(3.5 - u[:, :100].sum(axis=1) / 10, 2 * (3.6 - u[:, 100:].sum(axis=1) / 10))
@@ -120,6 +151,7 @@ def test_a_pole_at_the_origin_is_no_design_point():
         (lambda u: -2 - u[:, 0], -2.0, tail(-2.0)),
         (lambda u: np.abs(u[:, 0] - 0.1) - 2, -1.9, 1 - tail(1.9) - tail(2.1)),
         (lambda u: u[:, 0] + u[:, 1], 0.0, 0.5),
+        (lambda u: -9 - u[:, 0], -9.0, 1.0),
     ],
 )
 def test_a_median_that_fails_or_lies_on_the_surface(margin, beta, truth):
@@ -161,7 +193,7 @@ def test_the_check_takes_the_place_of_an_approximation_that_it_refutes():
 
 
 def test_on_the_panel_one_design_point_misses_most_of_the_probability():
-    settings = {"model.elements": [12, 8], "quantity.below": 290000.0, "method": {"type": "form", "level": 0}}
+    settings = {"model.elements": [12, 8], "quantity.below": 277000.0, "method": {"type": "form", "level": 0}}
     result = run(Study.from_file(CONFIGS / "panel.toml", settings))
     sampled = run(
         Study.from_file(CONFIGS / "panel.toml", settings | {"method": {"type": "mc", "level": 0, "rel_tol": 0.1}})

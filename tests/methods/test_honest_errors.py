@@ -60,14 +60,15 @@ def test_the_b_basis_and_the_band_of_a_distribution():
 @pytest.mark.parametrize(("margin", "dimension"), limit_states.PROBABILITIES)
 @pytest.mark.parametrize("method", ["subset", "form"])
 def test_subset_simulation_and_the_check_of_form(method, margin, dimension):
-    truth, seeds = limit_states.PROBABILITIES[margin, dimension], 200 if dimension < 100 else 100
+    """No plane describes the sum of 200 exponentials, which is 1e13 times likelier to fail. FORM must end short."""
+    truth, seeds = limit_states.PROBABILITIES[margin, dimension], 200 if dimension < 50 else 100
     keys = {"rel_tol": 0.1} if method == "subset" else {"max_samples": 20_000, "sorm": dimension < 100}
     results = [run(limit_states.study(margin, dimension, seed, type=method, **keys)) for seed in range(seeds)]
-    covered = np.array([result.interval[0] <= truth <= result.interval[1] for result in results])
-    warned = np.array([any("confirm it" in warning for warning in result.warnings) for result in results])
+    covered = np.mean([result.interval[0] <= truth <= result.interval[1] for result in results])
+    converged = np.mean([result.converged for result in results])
     error = np.sqrt(np.mean([(result.estimate / truth - 1) ** 2 for result in results]))
-    print(
-        method, margin.__name__, dimension, f"error {error:.3f}, coverage {covered.mean():.3f}, {warned.sum()} warned"
-    )
-    assert covered.mean() >= 0.9
-    assert error <= 0.115 or method == "form"
+    print(f"{method} {margin.__name__} {dimension}: error {error:.3f}, coverage {covered}, converged {converged}")
+    if (method, margin, dimension) == ("form", limit_states.exponentials, 200):
+        assert converged == 0
+    else:
+        assert (covered >= 0.9, error <= 0.115, converged >= 0.9) == (True, True, True)

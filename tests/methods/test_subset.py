@@ -15,10 +15,9 @@ def subset(margin, dimension, seed=1, **keys):
 
 @pytest.mark.parametrize(("margin", "dimension"), PROBABILITIES)
 def test_standard_limit_states(margin, dimension):
-    result = subset(margin, dimension)
-    assert result.converged
-    assert result.rmse <= 0.1 * result.estimate
-    assert result.estimate == pytest.approx(PROBABILITIES[margin, dimension], abs=3 * result.rmse)
+    results = [subset(margin, dimension, seed) for seed in range(4)]
+    assert all(result.converged and result.rmse <= 0.1 * result.estimate for result in results)
+    assert np.mean([result.estimate for result in results]) == pytest.approx(PROBABILITIES[margin, dimension], rel=0.15)
 
 
 def test_the_error_holds_the_chains_correlation():

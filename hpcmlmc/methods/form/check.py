@@ -18,13 +18,15 @@ from hpcmlmc.sampling.mixture import Gaussian, Mixture
 
 _FIRST = 256  # samples
 _FEWEST_EFFECTIVE = 50
+_MOST_UNSOLVED = 2000  # samples, since each takes a call of the model to itself
 
 
 @dataclass(frozen=True, eq=False)
 class Weighed(Drawn):
     """Its value is a sample's weight if it lies on the far side of the surface from the origin.
 
-    Samples are drawn where the model may have no answer. Such a one is a failure, and its weight is the second value.
+    Samples are drawn where the model may have no answer. Such a one is a failure, and its other two values are its
+    weight and 1.
     """
 
     state: LimitState
@@ -48,7 +50,8 @@ class Weighed(Drawn):
     def run(self, solve: Solve, start: int, stop: int) -> Rows:
         indices, (normals, weights) = np.arange(start, stop), self.draw(solve.model, start, stop)
         margins = self.state.margin(solve(self.level, normals, indices, Call(trial=True)))
-        return Rows(indices, weights * np.array([(margins >= 0) == self.origin_fails, np.isnan(margins)]))
+        beyond, unsolved = (margins >= 0) == self.origin_fails, np.isnan(margins)
+        return Rows(indices, np.array([weights * beyond, weights * unsolved, unsolved]))
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,7 @@ class Sampled:
     probability: float
     std_error: float
     samples: int
+    effective: float  # the samples of equal weight that would say as much
     unsolved: float  # the probability of the samples on which the model failed
     plan: Planned | None  # unless it is finished
 
@@ -84,16 +88,17 @@ def check(
     count = min(_FIRST, budget)
     while True:
         summary = runner.sample({sampler: blocks.round_down(count, coarse=True)})[sampler]
-        seen = summary[0]
+        seen, budget = summary[0], int(min(budget, _MOST_UNSOLVED / max(summary[2].mean, 1e-12)))
         # With nothing seen, the error is that of one sample with the weight of a design point.
         least = math.exp(-(points[0].beta ** 2) / 2) / summary.samples
         error = math.sqrt(seen.variance / seen.count) if seen.mean > 0 else least
         probability = min(1 - seen.mean if origin_fails else seen.mean, 1.0)
         wanted = min(aim(probability), seen.mean / math.sqrt(_FEWEST_EFFECTIVE)) if seen.mean > 0 else error / 2
-        need = min(1.1 * summary.samples * (error / max(wanted, 1e-300)) ** 2, budget) if error > wanted else 0
-        if blocks.round_down(need, coarse=True) <= summary.samples and (error <= wanted or need == budget):
-            yield Sampled(max(probability, 0.0), error, summary.samples, summary[1].mean, None)
+        need = min(1.1 * summary.samples * min(error / max(wanted, 1e-300), 1e6) ** 2, budget) if error > wanted else 0
+        over = blocks.round_down(need, coarse=True) <= summary.samples and (error <= wanted or need == budget)
+        plan = None if over else Planned(state.level, need, need - summary.samples, {state.level: 1.0}, sampler)
+        effective = seen.count * seen.mean**2 / seen.mean_square if seen.mean_square > 0 else 0.0
+        yield Sampled(max(probability, 0.0), error, summary.samples, effective, summary[1].mean, plan)
+        if over:
             return
-        plan = Planned(state.level, need, need - summary.samples, {state.level: 1.0}, sampler)
-        yield Sampled(max(probability, 0.0), error, summary.samples, summary[1].mean, plan)
         count = min(max(int(need), int(1.25 * summary.samples) + 8), 8 * summary.samples, budget)

@@ -11,8 +11,8 @@ from pydantic import Field, model_validator
 from hpcmlmc._schema import BadKey, Count, Real, Table
 from hpcmlmc._types import Array
 from hpcmlmc.methods.errands import Agent, Errand, Job, together
-from hpcmlmc.methods.form.exploring import distinct
-from hpcmlmc.methods.form.search import Outcome, Rules, search
+from hpcmlmc.methods.form.exploring import Plan, Survey, distinct
+from hpcmlmc.methods.form.search import Outcome, length, search
 from hpcmlmc.methods.limit_state import LimitState
 
 Loads = dict[str, float]
@@ -77,13 +77,13 @@ def median_failure(state: LimitState, direction: Loads) -> Errand[float]:
 
 
 def ray(
-    whole: LimitState, modes: list[LimitState], rules: Rules, direction: Loads, beta: float, seed: int
+    whole: LimitState, modes: list[LimitState], plan: Plan, direction: Loads, beta: float
 ) -> Errand[tuple[float, float, int]]:
     """The sizes of the loads at the target and at the median failure, and which mode governs the first."""
     median = yield from median_failure(whole, direction)
     if math.isnan(median):
         return math.nan, median, -1
-    own = sorted(set((yield from distinct([_under(mode, direction, median) for mode in modes], seed))))
+    own = sorted(set((yield from distinct([_under(mode, direction, median) for mode in modes], plan.scouts.seed))))
     origin, last = np.zeros(whole.dimension), dict[int, Array]()
 
     def excess(mode: int, size: float) -> Errand[float]:
@@ -93,9 +93,9 @@ def ray(
             return -beta if at_origin <= 0 else math.nan
         found = Outcome("failed", origin, origin)
         if mode in last:
-            found = yield from search(state, rules, last[mode], (yield from state.value(last[mode])))
+            found = yield from search(state, plan.rules, last[mode], (yield from state.value(last[mode])))
         if found.end != "found" or found.beta < 0:
-            found = yield from search(state, rules, origin, at_origin)
+            found = yield from search(state, plan.rules, origin, at_origin)
         if found.end == "found":
             last[mode] = found.point
             return found.beta - beta
@@ -105,9 +105,20 @@ def ray(
             else math.nan
         )
 
+    def least_excess(mode: int, size: float) -> Errand[float]:
+        """With any nearer design point that scouts find, which then becomes the mode's own."""
+        if (found := (yield from excess(mode, size))) < -2 * _CLOSE or plan.most_points == 1:
+            return found
+        survey = Survey(_under(modes[mode], direction, size), plan)
+        known = [last[mode] / length(last[mode])] if mode in last else []
+        starts = yield from plan.scouts.send(survey.state, beta, known)
+        if starts and (yield from survey.search_from(starts)) and not survey.beta - beta > found - _CLOSE:
+            last[mode], found = min(survey.found, key=lambda outcome: outcome.beta).point, survey.beta - beta
+        return found
+
     size, governing = median, -1
-    for _ in range(len(own) + 1):
-        found = yield from together(excess(mode, size) for mode in own)
+    for _ in range(len(own) + plan.most_points):
+        found = yield from together(least_excess(mode, size) for mode in own)
         if np.isnan(found).any():
             break
         if min(found) > -2 * _CLOSE:
@@ -123,12 +134,13 @@ def trace(
     envelope: Envelope,
     whole: LimitState,
     modes: dict[tuple[str, str], LimitState],
-    rules: Rules,
-    seed: int,
+    plan: Plan,
     agent: Agent,
 ) -> list[dict[str, Any]]:
     """A row a direction. The directions are even once each half-axis is scaled by its own failure load."""
-    names, whole, rules = envelope.inputs, whole.calling(trial=True), replace(rules, own_gradient=False)
+    names, whole = envelope.inputs, whole.calling(trial=True)
+    scouts = replace(plan.scouts, count=64, starts=2, only_failing=True)
+    plan = replace(plan, rules=replace(plan.rules, own_gradient=False), scouts=scouts)
     axes = [{names[0]: x, names[1]: y} for x, y in ((1.0, 0.0), (0.0, 1.0), (-1.0, 0.0), (0.0, -1.0))]
     reach = np.array(agent.do(*(Job(median_failure, (whole, axis)) for axis in axes)))
     reach = np.where(np.isnan(reach), np.roll(reach, 2), reach)
@@ -137,7 +149,7 @@ def trace(
     unit = np.round([np.cos(angles), np.sin(angles)], 12) + 0.0
     scaled = unit * np.where(unit > 0, reach[:2, None], reach[2:, None])
     directions = [dict(zip(names, pair, strict=True)) for pair in scaled.T.tolist()]
-    jobs = (Job(ray, (whole, list(modes.values()), rules, d, envelope.beta, seed)) for d in directions)
+    jobs = (Job(ray, (whole, list(modes.values()), plan, d, envelope.beta)) for d in directions)
     labels = [", ".join(filter(None, name)) for name in modes] + [None]
     return [
         {name: size * share for name, share in direction.items()}

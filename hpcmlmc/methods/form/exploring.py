@@ -9,6 +9,7 @@ import numpy as np
 from hpcmlmc._types import Array
 from hpcmlmc.methods.errands import Errand, together
 from hpcmlmc.methods.form.curvature import correction, curvatures
+from hpcmlmc.methods.form.scouting import Scouts
 from hpcmlmc.methods.form.search import Outcome, Rules, is_same, length, search
 from hpcmlmc.methods.limit_state import LimitState
 from hpcmlmc.sampling.streams import normals
@@ -16,15 +17,12 @@ from hpcmlmc.sampling.streams import normals
 RELEVANT = 18.0
 """A design point matters if its β² is less than this above the least: it then has 1e-4 of that one's probability."""
 
-_WAVE = 4  # searches that start together
-
 
 @dataclass(frozen=True)
 class Plan:
     rules: Rules
-    seed: int
+    scouts: Scouts
     most_points: int
-    probes: int  # random points among which a wave's starts are chosen
     sorm_inputs: int  # the most inputs for which curvatures are taken, or 0 for none
 
 
@@ -34,8 +32,7 @@ class Survey:
 
     state: LimitState
     plan: Plan
-    flipped: bool
-    origin: float
+    flipped: bool = False
     found: list[Outcome] = field(default_factory=list)
     others: list[Outcome] = field(default_factory=list)  # of the searches that found nothing new
     second: dict[int, float | str] = field(default_factory=dict)  # the SORM factor of each found one, by its place
@@ -67,30 +64,6 @@ class Survey:
         )
         return self.enter((yield from together(searches)))
 
-    def _starts(self, wave: int) -> Errand[list[Array]]:
-        """Of wide random points that lean away from the known design points, the nearest to failure that lie apart.
-
-        Their spread is such that one in 15 passes any plane at the distance β, however many inputs there are.
-        """
-        spread = min(max(self.beta / 1.5, 1.0), 3.0) if self.found else 1.5 + wave
-        probes = spread * normals(self.plan.seed, f"probes-{wave}", 0, self.plan.probes, self.state.dimension)
-        for outcome in self.found:
-            probes -= 2 * np.outer(np.maximum(probes @ outcome.alpha, 0.0), outcome.alpha)
-        margins = yield from self.state.at(probes)
-        usable = ~np.isnan(margins)
-        for outcome in self.found:
-            usable &= (probes @ outcome.alpha < outcome.beta / 2) | (margins > 0)
-        probes, margins = probes[usable], margins[usable]
-        # A probe that fails is drawn in to where a straight line would put the surface.
-        failing = margins < 0
-        probes[failing] *= np.maximum(self.origin / (self.origin - margins[failing]), 0.4)[:, None]
-        sizes = np.linalg.norm(probes, axis=1)
-        starts: list[Array] = []
-        for i in np.lexsort((np.where(failing, sizes, margins), ~failing)):
-            if len(starts) < _WAVE and all(probes[i] @ start < 0.8 * sizes[i] * length(start) for start in starts):
-                starts.append(probes[i])
-        return starts
-
     def _curve(self, place: int) -> Errand[list[Array]]:
         """Take a point's curvatures. If they show it to be a saddle of the distance, give starts to either side."""
         outcome = self.found[place]
@@ -108,12 +81,13 @@ class Survey:
                     yield from self.search_from(starts)
                     self.second[place] = "saddle" if self.beta < self.found[place].beta - 1e-3 else self.second[place]
 
-    def widen(self) -> Errand[None]:
+    def widen(self, scouts: Scouts) -> Errand[None]:
         """Waves of searches, until one finds nothing new."""
         for wave in range(self.plan.most_points + 1):
             if len(self.found) >= self.plan.most_points:
                 break
-            starts = yield from self._starts(wave)
+            beta, known = self.beta if self.found else 2.25 + 1.5 * wave, [outcome.alpha for outcome in self.found]
+            starts = yield from scouts.send(self.state, beta, known, wave)
             if not (starts and (yield from self.search_from(starts))) and (self.found or wave):
                 break
 
@@ -140,16 +114,15 @@ def begin(state: LimitState, plan: Plan, origin: float | None = None) -> Errand[
     """With the search from the origin, where the margin may be known already."""
     zero = np.zeros(state.dimension)
     origin = (yield from state.value(zero)) if origin is None else origin
-    survey = Survey(replace(state, sign=-state.sign) if origin < 0 else state, plan, origin < 0, abs(origin))
+    survey = Survey(replace(state, sign=-state.sign) if origin < 0 else state, plan, origin < 0)
     survey.enter([(yield from search(survey.state, plan.rules, zero, abs(origin)))])
     return survey
 
 
 def _finish(survey: Survey, least: float) -> Errand[None]:
-    """Spend more solves only on a limit state that may matter beside the nearest of its system."""
-    far = any(outcome.end == "far" for outcome in survey.others)
-    if not (far and math.isfinite(least)) and (not survey.found or survey.beta**2 < least**2 + RELEVANT):
-        yield from survey.widen()
+    """A limit state that seems far beside the nearest of its system is searched again only where scouts fail."""
+    matters = survey.beta**2 < least**2 + RELEVANT or not (survey.found or math.isfinite(least))
+    yield from survey.widen(replace(survey.plan.scouts, only_failing=not matters))
     yield from survey._correct()
 
 
@@ -170,7 +143,7 @@ def distinct(states: list[LimitState], seed: int) -> Errand[list[int]]:
 
 def explore(states: list[LimitState], plan: Plan, origin: float | None) -> Errand[list[dict[str, Any]]]:
     """For each limit state of a series system, its design points as plain data."""
-    firsts = yield from distinct(states, plan.seed)
+    firsts = yield from distinct(states, plan.scouts.seed)
     own = sorted(set(firsts))
     surveys = yield from together(begin(states[i], plan, origin) for i in own)
     least = min(0.0 if survey.flipped else survey.beta for survey in surveys)

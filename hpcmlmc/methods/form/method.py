@@ -18,6 +18,7 @@ from hpcmlmc.methods.form.analysis import Analysis, index_of, modes_of
 from hpcmlmc.methods.form.check import Sampled, check
 from hpcmlmc.methods.form.envelope import Envelope, trace
 from hpcmlmc.methods.form.exploring import Plan
+from hpcmlmc.methods.form.scouting import Scouts
 from hpcmlmc.methods.form.search import Rules, length
 from hpcmlmc.methods.form.series import DesignPoint
 from hpcmlmc.methods.limit_state import LimitState, OnOneLevel
@@ -29,6 +30,7 @@ from hpcmlmc.runtime.sampler import Runner
 from hpcmlmc.sampling.streams import normals
 
 _QUICK_SOLVE = 1e-3  # declared seconds, below which probes, curvatures and the check may take many solves
+_FEWEST_EFFECTIVE = 20  # samples of a check that can be believed
 _NOTABLE = 0.1  # share of the estimate, above which an error is warned of
 
 
@@ -75,7 +77,9 @@ class Form(OnOneLevel):
         quick = problem.model.cost(level) < _QUICK_SOLVE
         own = getattr(problem.model, "has_gradient", hasattr(problem.model, "gradient"))
         rules = Rules(self.step, self.max_iterations, own)
-        return Plan(rules, problem.seed, self.design_points, 256 if quick else 48, self.sorm * (300 if quick else 40))
+        return Plan(
+            rules, Scouts(problem.seed, 256 if quick else 64), self.design_points, self.sorm * (300 if quick else 40)
+        )
 
     def run(self, problem: Problem, runner: Runner) -> Result:
         return _Run(self, problem, runner, LimitState.of(problem, self.level_of(problem))).result()
@@ -94,10 +98,15 @@ def with_parts(result: Result, problem: Problem, runner: Runner) -> Result:
     if not is_system or "parts" in result.details or math.isnan(result.estimate) or not problem.model.dimension(0):
         return result
     runner.publish(result)
-    options = Form(design_points=1, sorm=problem.model.cost(0) < _QUICK_SOLVE)
+    options = Form(sorm=problem.model.cost(0) < _QUICK_SOLVE)
     about = analyse(options, problem, runner, LimitState.of(problem, 0))[0].about_parts()
     source = {"parts_from": f"{'SORM' if options.sorm else 'FORM'} on level 0"} if about else {}
     return replace(result, details=result.details | about | source)
+
+
+def _scale(probability: float) -> float:
+    """What the errors of a probability are relative to."""
+    return min(probability, max(1 - probability, 0.01))
 
 
 def _gradient_error(state: LimitState, point: DesignPoint, seed: int) -> Errand[float]:
@@ -159,7 +168,7 @@ class _Run:
         )
 
     def _aim(self, quick: bool, probability: float) -> float:
-        return self.options.tolerance(probability) / 2 or (0.01 if quick else 0.1) * min(probability, 1 - probability)
+        return self.options.tolerance(probability) / 2 or (0.01 if quick else 0.1) * _scale(probability)
 
     def _approximation(self, analysis: Analysis) -> Result:
         points, options = analysis.points, self.options
@@ -178,8 +187,8 @@ class _Run:
         return Result(second, warnings=tuple(warnings), details=details | about)
 
     def _with_envelope(self, result: Result, envelope: Envelope, agent: Agent) -> Result:
-        rules, modes = self.options.plan(self.problem, self.state.level).rules, modes_of(self.problem, self.state)
-        rows = trace(envelope, self.state, modes, rules, self.problem.seed, agent)
+        plan, modes = self.options.plan(self.problem, self.state.level), modes_of(self.problem, self.state)
+        rows = trace(envelope, self.state, modes, plan, agent)
         missing = sum(math.isnan(row[envelope.inputs[0]]) for row in rows)
         note = (
             f"The envelope has no point in {missing} of its {len(rows)} directions: no load there has "
@@ -210,7 +219,7 @@ class _Run:
                 f"{nearest.probability(second_order=False):.2g}, and sampling finds {found:.2g}."
             )
         shift, tolerance = level_bias * found, self.options.tolerance(found)
-        refuted = gap > max(3 * sampled.std_error, _NOTABLE * min(found, 1 - found))
+        refuted = gap > max(3 * sampled.std_error, _NOTABLE * _scale(found))
         if sampled.unsolved:
             warnings.append(
                 f"The model failed on some of the check's samples, which lie far out. They stand for a probability of "
@@ -218,14 +227,20 @@ class _Run:
             )
         if refuted:
             warnings.append(
-                f"The design points give {estimate:.3g}, which the check refutes, so the estimate is the check's. "
-                'It was sampled around those points, so confirm it with method.type = "importance" or "subset".'
+                f"The design points give {estimate:.3g}, which the check refutes, so the estimate is the check's, and "
+                "β and all else from them is in doubt. It was sampled around them, so confirm it with method.type = "
+                '"importance" or "subset".'
             )
         if refuted or math.hypot(sampled.std_error, gap + shift) > tolerance > 0:
             estimate, gap = found, 0.0
             details |= {"estimate_from": "importance sampling", "system_beta": index_of(found)}
         missed = math.hypot(sampled.std_error, gap + shift) > tolerance > 0
-        if missed and sampled.plan is None:
+        if blind := sampled.effective < _FEWEST_EFFECTIVE:
+            warnings.append(
+                f"The check rests on {sampled.effective:.1f} effective samples, so the error is not known, and may be "
+                'large. Raise method.max_samples, or use method.type = "subset".'
+            )
+        elif missed and sampled.plan is None:
             cause = "the level's bias" if shift > sampled.std_error else "the check's budget (method.max_samples)"
             warnings.append(f"The tolerance was missed because of {cause}.")
         details |= {"check_probability": found, "check_std_error": sampled.std_error, "check_samples": sampled.samples}
@@ -236,7 +251,7 @@ class _Run:
             bias=gap + shift,
             interval=(max(min(low, estimate) - shift, 0.0), min(max(high, estimate) + shift, 1.0)),
             tolerance=tolerance or math.nan,
-            state="short" if missed else "converged",
+            state="short" if missed or blind else "converged",
             warnings=tuple(warnings),
             details=details,
         )
