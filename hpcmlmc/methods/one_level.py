@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 
 from hpcmlmc._schema import BadKey, Count
 from hpcmlmc._types import Array
-from hpcmlmc.methods.options import Problem, Tolerance
+from hpcmlmc.methods.options import Problem, Tolerance, check_level
 from hpcmlmc.models.protocol import Model
 from hpcmlmc.runtime import summary as rows
 from hpcmlmc.runtime.summary import Summary
@@ -53,8 +53,7 @@ class OneLevel(Tolerance):
     def check(self, problem: Problem) -> None:
         super().check(problem)
         model, level = problem.model, self.target(problem.model)
-        if level > model.max_level:
-            raise BadKey("level", f"is {level}, but the model's max_level is {model.max_level}.")
+        check_level(level, problem)
         unasked = self.level is None and level > 0 and not hasattr(model, "default_level")
         if unasked and model.cost(level) > _SLOWEST_DEFAULT:
             raise BadKey(

@@ -158,8 +158,8 @@ def test_a_tolerance_that_is_out_of_reach_is_reported(keys, message):
 
 
 def test_a_rare_mode_of_the_responses_alone_is_waited_for():
-    result = run(study(same, lambda r, c: np.minimum(2 + c, 2.5 - r), seed=3, rel_tol=0.1))
-    assert not (drawn(64, 1, seed=3)[0] > 2.5).any()
+    result = run(study(same, lambda r, c: np.minimum(2 + c, 2.5 - r), seed=5, rel_tol=0.1))
+    assert not (drawn(64, 1, seed=5)[0] > 2.5).any()
     assert abs(result.estimate - (1 - stats.norm.cdf(2) * stats.norm.cdf(2.5))) < 3 * result.rmse
     assert result.responses > 500
 
