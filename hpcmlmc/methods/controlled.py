@@ -47,6 +47,11 @@ class Standing:
         return Controlled.of(self.data, self.target, self.order)
 
     @cached_property
+    def other(self) -> Controlled:
+        """Of the mean and the variance, the one that the tolerance is not about."""
+        return Controlled.of(self.data, self.target, 3 - self.order)
+
+    @cached_property
     def pools(self) -> dict[Group, Fold]:
         return {group: pooled(folds) for group, folds in self.data.items()}
 
@@ -146,18 +151,28 @@ class Standing:
         return rows
 
     @property
+    def _analyses(self) -> dict[int, float]:
+        """The cost of each level's solves, in those of the target."""
+        return {level: n * self.seconds[level] / self.seconds[self.target] for level, n in self.solves.items()}
+
+    @property
     def equivalent_analyses(self) -> float:
         """Eq. 33."""
-        return sum(count * self.seconds[level] for level, count in self.solves.items()) / self.seconds[self.target]
+        return sum(self._analyses.values())
+
+    @property
+    def gain(self) -> float:
+        return self.plain_analyses / self.equivalent_analyses
 
     @property
     def plain_analyses(self) -> float:
-        """That would have the same error."""
-        return self.plain_variance / self.found.std_error**2 if self.found.std_error else math.nan
+        """That would have the same error. The controls know the target's variance better than its few samples do."""
+        known = self.order == 1 and self.other.value > 3 * self.other.std_error
+        variance = self.other.value if known else self.plain_variance
+        return variance / self.found.std_error**2 if self.found.std_error else math.nan
 
     def result(self) -> Result:
-        other = Controlled.of(self.data, self.target, 3 - self.order)
-        mean, variance = (self.found, other) if self.order == 1 else (other, self.found)
+        mean, variance = (self.found, self.other) if self.order == 1 else (self.other, self.found)
         details: dict[str, Any] = {
             "mean": mean.value,
             "mean_error": mean.std_error,
@@ -169,7 +184,7 @@ class Standing:
             details |= {"correlation": strongest["correlation"], "controls": controls}
         details |= {
             "equivalent_analyses": self.equivalent_analyses,
-            "gain": self.plain_analyses / self.equivalent_analyses,
+            "gain": self.gain,
             "groups": [
                 {"solved_on": _named(group), "samples": int(count), "error": self.slope * math.sqrt(share)}
                 for group, count, share in zip(self.data, self.found.counts, self.found.variances, strict=True)
@@ -181,15 +196,17 @@ class Standing:
         return {"level": self.target, "values": self.pools[self.top].kept[self.top.index(self.target)]}
 
     def pictures(self) -> list[Picture]:
-        panels: list[Chart | Bars] = []
-        for row in sorted(self._controls(), key=lambda row: (not row["used"], -abs(row["correlation"])))[:3]:
+        clouds = []
+        for row in sorted(self._controls(), key=lambda row: (not row["used"], -abs(row["correlation"]))):
             fold, i, j = self._beside_target(row["control"])
             title = f"Correlation {row['correlation']:.5g}" + ", not used" * (not row["used"])
             cloud = Series("", fold.kept[i, :_SHOWN], fold.kept[j, :_SHOWN], "cloud")
-            panels.append(Chart(title, f"Output on level {row['control']}", f"Output on level {self.target}", [cloud]))
-        if not panels or not self.found.std_error:
+            clouds.append(Chart(title, f"Output on level {row['control']}", f"Output on level {self.target}", [cloud]))
+        if not clouds or not self.found.std_error:
             return []
-        costs = {"This run": self.equivalent_analyses, "Plain": self.plain_analyses}
-        panels.append(Bars("The cost of this error", f"Analyses on level {self.target}", costs))
+        shares = {f"Level {level}": 100 * own / self.plain_analyses for level, own in self._analyses.items()}
+        cost = Bars(f"A gain of {self.gain:.3g}", "Cost (% of plain Monte Carlo's at this error)", shares)
         caption = "Each point is one sample, solved on two levels. The thinner the cloud, the better the control."
-        return [Picture("controls", caption, panels)]
+        if len(clouds) != 2:  # three panels abreast would be too narrow
+            return [Picture("controls", caption, [*clouds, cost])]
+        return [Picture("controls", caption, clouds), Picture("gain", "The pilot's solves are counted.", [cost])]

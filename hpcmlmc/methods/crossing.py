@@ -111,9 +111,11 @@ class Crossing:
             Series("Plain Monte Carlo", counts[[0, -1]], [math.sqrt(p * (1 - p) / n)] * 2, "dashed"),
             Series("This run", [m], [self.std_error], "marks"),
         ]
-        errors = {"Responses": self.pairs.parts[0] ** 0.5, "Capacities": self.pairs.parts[1] ** 0.5}
+        variances = zip(("Responses", "Capacities", "Both"), (*self.pairs.parts, self.pairs.variance), strict=True)
         panels: list[Any] = [
-            Bars("The error by side", "Standard error", errors | {"Both": self.std_error}),
+            Bars(
+                "The error by side", "Standard error (% of the estimate)", {k: 100 * v**0.5 / p for k, v in variances}
+            ),
             Chart(f"With these {n:,} responses", "Capacities", "Standard error", curves, "xy"),
         ]
         caption = "The sides' errors add in squares. Where the curve levels off, only more responses can lower it."

@@ -194,6 +194,10 @@ class Comparisons(Capacities):
     slices: int
 
     @property
+    def cohort(self) -> int:  # type: ignore[override]
+        return (self.last - self.first) // self.slices
+
+    @property
     def steers(self) -> bool:
         return True  # since its capacities have their own accounts
 
