@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cache, partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,8 @@ from hpcmlmc._errors import StudyError
 from hpcmlmc._toml import toml_value
 from hpcmlmc._version import __version__
 from hpcmlmc.methods.draws import from_name
+from hpcmlmc.methods.form.method import with_parts
+from hpcmlmc.methods.options import Method, Problem
 from hpcmlmc.methods.quantities import Probability
 from hpcmlmc.runtime.checkpoints import open_checkpoints
 from hpcmlmc.runtime.controller import Controller, Observer, Silent
@@ -24,9 +27,11 @@ from hpcmlmc.runtime.launch import with_pool
 from hpcmlmc.runtime.pool import Pool
 from hpcmlmc.runtime.record import Record
 from hpcmlmc.runtime.result import Result
+from hpcmlmc.runtime.sampler import Runner
 from hpcmlmc.runtime.stopping import Stopper
 from hpcmlmc.runtime.usage import Usage
 from hpcmlmc.runtime.worker import Setting
+from hpcmlmc.study.knockdown import with_knockdown
 from hpcmlmc.study.study import Study
 
 PathLike = str | os.PathLike[str]
@@ -49,6 +54,7 @@ class Sitting:
     observer: Observer = field(default_factory=Silent)
 
 
+@cache
 def versions() -> dict[str, str]:
     found = {"hpcmlmc": __version__, "python": platform.python_version(), "machine": platform.machine()}
     for name in _LIBRARIES:
@@ -64,7 +70,7 @@ def new_record(study: Study) -> Record:
     return Record(
         resolved,
         {"seed": resolved["seed"], "model": model, "quantity": resolved["quantity"], "sources": sources},
-        versions(),
+        dict(versions()),
     )
 
 
@@ -113,7 +119,12 @@ def conduct(study: Study, pool: Pool, sitting: Sitting, method: Callable[[Contro
             pool, setting_of(study), checkpoints, usage, stopper, sitting.observer, labels,
             lambda address, level: _repeat_command(study, sitting.out, address, level), sitting.interval,
         )  # fmt: skip
-        return controller.run(method or (lambda runner: tables.method.run(tables.problem, runner)))
+        return controller.run(method or partial(_answer, tables.method, tables.problem))
+
+
+def _answer(method: Method, problem: Problem, runner: Runner) -> Result:
+    """The method's result, with what some models add to that of any method."""
+    return with_parts(with_knockdown(method, problem, runner), problem, runner)
 
 
 def run(
