@@ -2,6 +2,8 @@
 
 import time
 
+import numpy as np
+
 from benchmarks.measuring import figure, in_new_process
 from hpcmlmc import Study
 from hpcmlmc.runtime.process import peak_memory
@@ -32,9 +34,20 @@ def separable():
     figure("standard errors from the exact 0.015374", abs(found["estimate"] - 0.015374) / found["error"], at_most=3)
 
 
+def bootstrap():
+    """The vessel's errors with 500 responses and 500 capacities, as root mean squares over 40 seeds."""
+    for regroup in (False, True):
+        method = {"type": "separable", "regroup": regroup, "responses": 500, "capacities": 500, "bootstrap": 50}
+        results = [timed("vessel", method=method, seed=seed)[0] for seed in range(40)]
+        for name in ("response_error", "capacity_error", "std_error", "bootstrap_error"):
+            figure(name + ", regrouped" * regroup, np.sqrt(np.mean([getattr(r, name) ** 2 for r in results])))
+
+
 def gain(label, config, method, at_least=None, **keys):
     """Plain Monte Carlo's time is that of a short run of it, scaled to the samples that the same error takes."""
-    level = Study.from_file(CONFIGS / f"{config}.toml", keys)._model.default_level
+    level = Study.from_file(
+        CONFIGS / f"{config}.toml", keys | {"method": {"type": "mc", "rel_tol": 0.1}}
+    )._model.default_level
     plain = {"type": "mc", "level": level, "rel_tol": 1e-6}
     timed(config, method=plain | {"max_samples": 8}, **keys)  # its set-up is not held against it
     sampled, plain_cpu = timed(config, method=plain | {"max_samples": 32}, **keys)
@@ -62,4 +75,9 @@ def linear_control():
         gain(config, config, {"samples": n, "control_samples": m}, **{"model.levels": levels})
 
 
-BENCHMARKS = {"separable": separable, "control-variates": control_variates, "linear-control": linear_control}
+BENCHMARKS = {
+    "separable": separable,
+    "bootstrap": bootstrap,
+    "control-variates": control_variates,
+    "linear-control": linear_control,
+}

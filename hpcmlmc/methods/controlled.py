@@ -17,7 +17,7 @@ from hpcmlmc.stats.blue import Group, unexplained, weighted_variance
 
 _ORDINARY_KURTOSIS = 10
 _SAMPLES_A_KURTOSIS = 6
-_EXACT_AGREEMENT = 1000  # samples in which controls must explain the target to rounding, for that to be believed
+_EXACT_AGREEMENT = 1000  # samples in which a control must equal the target, for that to be believed
 _SHOWN = 500
 
 
@@ -94,9 +94,10 @@ class Standing:
             return "The output was the same in every sample, so a rare change in it may have been missed."
         outputs = max(fold.moments.kurtosis.max() for fold in self.pools.values())
         covariance, i = self.pools[self.top].moments.covariance, self.top.index(self.target)
-        exact = unexplained(self.top, covariance, self.target) < 1e-13 * covariance[i, i]
-        if exact and n < min(_EXACT_AGREEMENT, self.found.counts.max()):
-            return "The controls have explained the target exactly, in too few samples to trust that."
+        rounding, differences = 1e-13 * covariance[i, i], covariance[i, i] + covariance.diagonal() - 2 * covariance[i]
+        if (np.delete(differences, i) < rounding).any() and n < min(_EXACT_AGREEMENT, self.found.counts.max()):
+            return f"A control has agreed with level {self.target} exactly, in too few samples to trust that."
+        exact = unexplained(self.top, covariance, self.target) < rounding
         kurtosis = max(outputs, 0.0 if exact else residual.kurtosis)
         if kurtosis > _ORDINARY_KURTOSIS and n < _SAMPLES_A_KURTOSIS * kurtosis:
             return f"Rare samples make most of the variance, and level {self.target} has seen too few of them."
