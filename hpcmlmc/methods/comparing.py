@@ -8,7 +8,7 @@ from hpcmlmc.models.split import Split, least_product
 
 _LANES = 256  # capacities whose features stay in the first cache
 _MOST_FEATURES = 12  # beyond which the compiler does not unroll, and a matrix product is quicker
-_TILE = 64, 1024  # of margins that are computed by NumPy
+_TILE = 32, 512  # of margins that are computed by NumPy
 
 
 class Undecided(Exception):
