@@ -3,6 +3,7 @@
 import numpy as np
 
 from hpcmlmc._compile import kernel
+from hpcmlmc._errors import Unavailable
 from hpcmlmc._types import Array, IntArray
 from hpcmlmc.models.split import Split, least_product
 
@@ -31,11 +32,25 @@ def count_failures(split: Split, responses: Array, capacities: Array) -> tuple[I
             margins = split.margins(responses[down], capacities[across])
             if np.isnan(least := margins.min()):
                 raise Undecided(*(np.argwhere(np.isnan(margins))[0] + (i, j)))
+            if i == j == 0:
+                _require_pairwise(split, responses, capacities, margins)
             if least < 0:
                 failed = (margins < 0).view(np.uint8)
                 rows[down] += failed.sum(axis=1, dtype=np.uint16)
                 columns[across] += failed.sum(axis=0, dtype=np.uint8)
     return rows, columns
+
+
+def _require_pairwise(split: Split, responses: Array, capacities: Array, margins: Array) -> None:
+    """Some pairs of the first tile must have the same margins alone."""
+    rounding = 1e-6 * np.abs(margins[np.isfinite(margins)]).max(initial=0.0)
+    for i, j in np.linspace((0, 0), np.subtract(margins.shape, 1), 4).astype(int):
+        alone = split.margins(responses[i : i + 1], capacities[j : j + 1])[0, 0]
+        if not np.isclose(alone, margins[i, j], rtol=0.0, atol=rounding):
+            raise Unavailable(
+                f"the limit state gives a pair a margin of {alone:.6g} alone, and of {margins[i, j]:.6g} among others. "
+                "It must work entry by entry: for the larger of two, use np.maximum(a, b) and not np.max."
+            )
 
 
 @kernel

@@ -131,6 +131,8 @@ def test_failed_samples_of_both_sides_follow_the_policy(policy):
         (same, lambda r, c: np.where(r * c > 7, np.nan, r), {"policy": "count"}, "No policy covers a single pair"),
         (same, lambda r, c: r if c > 0 else c, {"policy": "count"}, "must take arrays"),
         (same, lambda r, c: np.min(r + c), {"policy": "count"}, "must be real numbers in the shape"),
+        (same, lambda r, c: c - np.max(r), {"policy": "count"}, "must work entry by entry"),
+        (same, lambda r, c: np.sort(c) - r, {"policy": "count"}, "must work entry by entry"),
         (same, lambda r, s, c: r, {}, "Return a dict of them by name"),
         (lambda level, x: {"stress": x}, lambda stres, c: c, {}, "Did you mean stress?"),
     ],
