@@ -17,7 +17,7 @@ from hpcmlmc.stats.blue import Group, unexplained, weighted_variance
 
 _ORDINARY_KURTOSIS = 10
 _SAMPLES_A_KURTOSIS = 6
-_EXACT_AGREEMENT = 1000  # samples in which controls must explain the target to rounding, for that to be believed
+_EXACT_AGREEMENT = 1000  # samples in which a control must equal the target, for that to be believed
 _SHOWN = 500
 
 
@@ -45,6 +45,11 @@ class Standing:
     @cached_property
     def found(self) -> Controlled:
         return Controlled.of(self.data, self.target, self.order)
+
+    @cached_property
+    def other(self) -> Controlled:
+        """Of the mean and the variance, the one that the tolerance is not about."""
+        return Controlled.of(self.data, self.target, 3 - self.order)
 
     @cached_property
     def pools(self) -> dict[Group, Fold]:
@@ -89,9 +94,10 @@ class Standing:
             return "The output was the same in every sample, so a rare change in it may have been missed."
         outputs = max(fold.moments.kurtosis.max() for fold in self.pools.values())
         covariance, i = self.pools[self.top].moments.covariance, self.top.index(self.target)
-        exact = unexplained(self.top, covariance, self.target) < 1e-13 * covariance[i, i]
-        if exact and n < min(_EXACT_AGREEMENT, self.found.counts.max()):
-            return "The controls have explained the target exactly, in too few samples to trust that."
+        rounding, differences = 1e-13 * covariance[i, i], covariance[i, i] + covariance.diagonal() - 2 * covariance[i]
+        if (np.delete(differences, i) < rounding).any() and n < min(_EXACT_AGREEMENT, self.found.counts.max()):
+            return f"A control has agreed with level {self.target} exactly, in too few samples to trust that."
+        exact = unexplained(self.top, covariance, self.target) < rounding
         kurtosis = max(outputs, 0.0 if exact else residual.kurtosis)
         if kurtosis > _ORDINARY_KURTOSIS and n < _SAMPLES_A_KURTOSIS * kurtosis:
             return f"Rare samples make most of the variance, and level {self.target} has seen too few of them."
@@ -146,18 +152,28 @@ class Standing:
         return rows
 
     @property
+    def _analyses(self) -> dict[int, float]:
+        """The cost of each level's solves, in those of the target."""
+        return {level: n * self.seconds[level] / self.seconds[self.target] for level, n in self.solves.items()}
+
+    @property
     def equivalent_analyses(self) -> float:
         """Eq. 33."""
-        return sum(count * self.seconds[level] for level, count in self.solves.items()) / self.seconds[self.target]
+        return sum(self._analyses.values())
+
+    @property
+    def gain(self) -> float:
+        return self.plain_analyses / self.equivalent_analyses
 
     @property
     def plain_analyses(self) -> float:
-        """That would have the same error."""
-        return self.plain_variance / self.found.std_error**2 if self.found.std_error else math.nan
+        """That would have the same error. The controls know the target's variance better than its few samples do."""
+        known = self.order == 1 and self.other.value > 3 * self.other.std_error
+        variance = self.other.value if known else self.plain_variance
+        return variance / self.found.std_error**2 if self.found.std_error else math.nan
 
     def result(self) -> Result:
-        other = Controlled.of(self.data, self.target, 3 - self.order)
-        mean, variance = (self.found, other) if self.order == 1 else (other, self.found)
+        mean, variance = (self.found, self.other) if self.order == 1 else (self.other, self.found)
         details: dict[str, Any] = {
             "mean": mean.value,
             "mean_error": mean.std_error,
@@ -169,7 +185,7 @@ class Standing:
             details |= {"correlation": strongest["correlation"], "controls": controls}
         details |= {
             "equivalent_analyses": self.equivalent_analyses,
-            "gain": self.plain_analyses / self.equivalent_analyses,
+            "gain": self.gain,
             "groups": [
                 {"solved_on": _named(group), "samples": int(count), "error": self.slope * math.sqrt(share)}
                 for group, count, share in zip(self.data, self.found.counts, self.found.variances, strict=True)
@@ -181,15 +197,17 @@ class Standing:
         return {"level": self.target, "values": self.pools[self.top].kept[self.top.index(self.target)]}
 
     def pictures(self) -> list[Picture]:
-        panels: list[Chart | Bars] = []
-        for row in sorted(self._controls(), key=lambda row: (not row["used"], -abs(row["correlation"])))[:3]:
+        clouds = []
+        for row in sorted(self._controls(), key=lambda row: (not row["used"], -abs(row["correlation"]))):
             fold, i, j = self._beside_target(row["control"])
             title = f"Correlation {row['correlation']:.5g}" + ", not used" * (not row["used"])
             cloud = Series("", fold.kept[i, :_SHOWN], fold.kept[j, :_SHOWN], "cloud")
-            panels.append(Chart(title, f"Output on level {row['control']}", f"Output on level {self.target}", [cloud]))
-        if not panels or not self.found.std_error:
+            clouds.append(Chart(title, f"Output on level {row['control']}", f"Output on level {self.target}", [cloud]))
+        if not clouds or not self.found.std_error:
             return []
-        costs = {"This run": self.equivalent_analyses, "Plain": self.plain_analyses}
-        panels.append(Bars("The cost of this error", f"Analyses on level {self.target}", costs))
+        shares = {f"Level {level}": 100 * own / self.plain_analyses for level, own in self._analyses.items()}
+        cost = Bars(f"A gain of {self.gain:.3g}", "Cost (% of plain Monte Carlo's at this error)", shares)
         caption = "Each point is one sample, solved on two levels. The thinner the cloud, the better the control."
-        return [Picture("controls", caption, panels)]
+        if len(clouds) != 2:  # three panels abreast would be too narrow
+            return [Picture("controls", caption, [*clouds, cost])]
+        return [Picture("controls", caption, clouds), Picture("gain", "The pilot's solves are counted.", [cost])]
