@@ -51,7 +51,7 @@ class LimitState:
         return replace(self, call=replace(self.call, **changes))  # type: ignore[arg-type]
 
 
-class OnOneLevel(Tolerance):
+class OnLimitState(Tolerance):
     level: Annotated[Count, Field(ge=0)] | None = None
     """Estimate this level's own probability. By default the model's usual level is taken, or else level 0, and its
     bias is part of the error. `subset` then goes on to finer levels until that is small enough."""

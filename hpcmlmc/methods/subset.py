@@ -23,7 +23,7 @@ from hpcmlmc.methods.draws import fingerprint
 from hpcmlmc.methods.errands import Agent, Job
 from hpcmlmc.methods.guides import Guides
 from hpcmlmc.methods.hierarchy import Z95
-from hpcmlmc.methods.limit_state import LimitState, OnOneLevel
+from hpcmlmc.methods.limit_state import LimitState, OnLimitState
 from hpcmlmc.methods.multilevel import HOPELESS
 from hpcmlmc.methods.options import Problem, Samples
 from hpcmlmc.methods.quantities import Probability
@@ -115,7 +115,7 @@ class Families(Sampler):
         return Rows(np.arange(start, stop), np.array([self._cohort(solve, i) for i in range(start, stop)]).T)
 
 
-class Subset(OnOneLevel):
+class Subset(OnLimitState):
     """Subset simulation, for a rare failure that depends on very many inputs."""
 
     type: Literal["subset"] = "subset"

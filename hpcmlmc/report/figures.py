@@ -143,10 +143,12 @@ def distribution(record: Record) -> Drawn | None:
             axes.axvline(threshold, color=ORANGE, label="Threshold")
     if threshold is not None:
         right.legend()
+    corrected = record.result.bias > 0
     kind = "weighted samples" if weighted else "samples"
     return Drawn(
         figure,
-        f"From the first {len(values):,} {kind} on level {level}. The answer corrects that level's bias.",
+        f"From the first {len(values):,} {kind} on level {level}."
+        + " The answer corrects that level's bias." * corrected,
     )
 
 

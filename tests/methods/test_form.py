@@ -193,7 +193,7 @@ def test_the_check_takes_the_place_of_an_approximation_that_it_refutes():
 
 
 def test_on_the_panel_one_design_point_misses_most_of_the_probability():
-    settings = {"model.elements": [12, 8], "quantity.below": 277000.0, "method": {"type": "form", "level": 0}}
+    settings = {"method": {"type": "form", "level": 0}}
     result = run(Study.from_file(CONFIGS / "panel.toml", settings))
     sampled = run(
         Study.from_file(CONFIGS / "panel.toml", settings | {"method": {"type": "mc", "level": 0, "rel_tol": 0.1}})

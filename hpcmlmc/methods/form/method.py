@@ -21,7 +21,7 @@ from hpcmlmc.methods.form.exploring import Plan
 from hpcmlmc.methods.form.scouting import Scouts
 from hpcmlmc.methods.form.search import Rules, length
 from hpcmlmc.methods.form.series import DesignPoint
-from hpcmlmc.methods.limit_state import LimitState, OnOneLevel
+from hpcmlmc.methods.limit_state import LimitState, OnLimitState
 from hpcmlmc.methods.options import Problem
 from hpcmlmc.methods.quantities import Probability
 from hpcmlmc.methods.refinement import finer_margins
@@ -34,7 +34,7 @@ _FEWEST_EFFECTIVE = 20  # samples of a check that can be believed
 _NOTABLE = 0.1  # share of the estimate, above which an error is warned of
 
 
-class Form(OnOneLevel):
+class Form(OnLimitState):
     """The first-order reliability method, with a second-order correction and a check by sampling.
 
     It needs no tolerance. With one, the check is sampled to half of it, and stands in for an estimate that misses it.
