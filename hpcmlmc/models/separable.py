@@ -6,14 +6,13 @@ from functools import partial
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, PlainSerializer, PlainValidator, model_validator
+from pydantic import Field, model_validator
 
 from hpcmlmc._errors import Unavailable
 from hpcmlmc._schema import BadKey, suggestion
 from hpcmlmc._types import Array
-from hpcmlmc.models.python import PythonModel, PythonTable, _function
+from hpcmlmc.models.python import Function, PythonModel, PythonTable
 from hpcmlmc.models.split import Event, Split
-from hpcmlmc.models.usercode import UserObject
 from hpcmlmc.sampling.inputs import Values
 from hpcmlmc.sampling.numbers import Scalar, is_field
 
@@ -25,7 +24,7 @@ class SeparableTable(PythonTable):
     and of further inputs, such as strengths. Every method runs it, and "separable" makes use of its two sides."""
 
     type: Literal["separable"] = "separable"  # type: ignore[assignment]
-    limit_state: Annotated[UserObject, PlainValidator(_function), PlainSerializer(lambda function: function.name)]
+    limit_state: Function
     """The function that gives the output, entry by entry, from arrays that broadcast against each other. Each of its
     arguments is named after an input, or after a response in the dict that `function` returns. A lone response needs
     no dict."""
