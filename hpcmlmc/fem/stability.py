@@ -15,7 +15,8 @@ from hpcmlmc.fem.solver import Backend
 BRACKET = 1e-3
 """The greatest distance from the last stable equilibrium to the first unstable one, as a share of the displacements."""
 
-_MAX_STEPS, _MAX_ITERATIONS, _MAX_HALVINGS = 200, 30, 16
+_MAX_STEPS, _MAX_ITERATIONS = 200, 30
+_SHORTEST = 1e-7  # of the displacements: a step that must be shorter is a failure
 _SINGULAR = BRACKET / 20  # from nearer than this, a step would amplify rounding errors along the mode
 _ROUNDING = 2e-14  # of the forces that cancel in a residual
 _MEMORY = 8  # earlier iterates that a correction mixes
@@ -155,7 +156,8 @@ class Stability:
 
     def _advance(self, u: Array, load: float, ahead: _Outlook, step: float) -> tuple[float, Array, float, float]:
         """The step that could be taken, the equilibrium after it, its load, and how far that is off the tangent."""
-        for _ in range(_MAX_HALVINGS):
+        shortest = _SHORTEST * (_norm(u) or step)
+        while step > shortest:
             predicted = u + step * ahead.direction
             if found := self._correct(predicted, load + step * ahead.stiffness, ahead, step):
                 bend = np.abs(found[0] - predicted).max() / np.abs(step * ahead.direction).max()

@@ -6,7 +6,7 @@ from hpcmlmc import Study
 from hpcmlmc.sampling.copula import Copula
 from hpcmlmc.sampling.distributions import Lognormal, Normal, Weibull
 from hpcmlmc.sampling.fields.correlation import Correlation
-from hpcmlmc.sampling.fields.domain import GAUSS_POINTS, Domain
+from hpcmlmc.sampling.fields.domain import GAUSS_POINTS, Domain, Surface
 from hpcmlmc.sampling.fields.expansions import analytic, frequencies
 from hpcmlmc.sampling.fields.gaussian import GaussianField
 from hpcmlmc.sampling.inputs import Inputs
@@ -209,3 +209,31 @@ def test_an_embedding_that_suits_one_coarse_cell_is_still_exact_on_fine_levels()
     field = GaussianField(Correlation(kernel="gaussian", length=1, representation="circulant"), Domain((1.0,), (1,)))
     x = (np.arange(32) + 0.5) / 32
     assert np.abs(covariance(field, 5) - np.exp(-((x[:, None] - x) ** 2))).max() < 1e-4
+
+
+def rolled(arc):
+    """A surface of radius 0.5, with its nodes on the levels 0 and 1 not nested."""
+    return Surface(
+        (3.0, arc),
+        (4, 9),
+        lines=lambda n: [np.linspace(0, 3, 5 + 2 * n), np.arange(9 + 4 * n) * arc / (9 + 4 * n)],
+        radius=0.5,
+    )
+
+
+@pytest.mark.parametrize("arc", [np.pi, 2.0], ids=["closed", "open"])
+@pytest.mark.parametrize(("kernel", "representation"), [("matern", "eole"), ("matern", "auto"), ("gaussian", "auto")])
+def test_a_rolled_surface_goes_by_straight_line_distances(arc, kernel, representation):
+    surface = rolled(arc)
+    field = GaussianField(Correlation(kernel=kernel, length=1.5, representation=representation, modes=200), surface)
+    for level in (0, 1):
+        x, s = surface.points(level).T
+        space = np.column_stack([x, 0.5 * np.sin(2 * s), 0.5 * np.cos(2 * s)])
+        expected = KERNELS[kernel](np.linalg.norm(space[:, None] - space, axis=-1) / 1.5, 0)
+        assert np.abs(covariance(field, level) - expected).max() < 0.005
+        assert np.abs(target(kernel, surface.points(level), (1.5, 1.5)) - expected).max() > 0.1  # along the arc
+
+
+def test_a_rolled_surface_has_no_analytic_modes():
+    with pytest.raises(ValueError, match="needs a flat surface"):
+        GaussianField(Correlation(kernel="separable-exponential", length=1, representation="analytic"), rolled(2.0))

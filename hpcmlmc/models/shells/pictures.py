@@ -54,12 +54,12 @@ class Gallery:
             return Map(title, shape.size[::-1], values.T, *shape.directions[::-1])
         return Map(title, shape.size, values, *shape.directions)
 
-    def _mode(self, whose: str, point: Buckling) -> Map | Chart:
+    def _mode(self, title: str, point: Buckling) -> Map | Chart:
         shape = self._model.shape
         outwards = shape.nodes(self._counts, 1.0) - shape.nodes(self._counts, 0.0)
         moved = self._model.mesh(self._counts).shell.nodal(point.mode)[:, :3].reshape(outwards.shape)
         deflection = (moved * outwards).sum(axis=-1) / moved.flat[np.abs(moved).argmax()]
-        return self._field(f"{whose}: mode at the {point.kind}", deflection)
+        return self._field(title, deflection)
 
     def _field(self, title: str, nodal: Array) -> Map | Chart:
         shape = self._model.shape
@@ -69,21 +69,21 @@ class Gallery:
 
     def pictures(self) -> list[Picture]:
         model, pairs = self._model, self._pairs()
-        perfect, curves, modes = model.sample(self._level), [], []
+        perfect, curves, modes, weakest = model.sample(self._level), [], [], []
         with suppress(SolveError):
             point = model.analyse(self._nonlinear, perfect)
-            curves.append(Series(f"Perfect, to its {point.kind}", *self._curve(perfect, point).T))
-            modes.append(self._mode("Perfect", point))
+            curves.append(Series("Perfect", *self._curve(perfect, point).T))
+            modes.append(self._mode(f"Mode at the perfect structure's {point.kind}", point))
         with suppress(SolveError):
             point = model.analyse(self._linear, perfect)
-            curves.append(Series("Perfect, linear analysis", point.curve[:, 0], point.curve[:, 1] / 1e3, "dashed"))
-            modes = modes or [self._mode("Perfect, linear analysis", point)]
+            curves.append(Series("Perfect, linear", point.curve[:, 0], point.curve[:, 1] / 1e3, "dashed"))
+            modes = modes or [self._mode("Linear mode of the perfect structure", point)]
         ranked = sorted(pairs, key=lambda pair: pair[2].load)
         for name, (sample, _, point) in zip(("Weakest", "Strongest"), ranked[:: len(ranked) - 1 or 1], strict=False):
-            curves.append(Series(f"{name} of {len(pairs)} samples", *self._curve(sample, point).T))
+            curves.append(Series(name, *self._curve(sample, point).T))
             if name == "Weakest" and "imperfection" in sample:
-                modes.append(self._field("Weakest sample: imperfection (mm)", model.imperfection(sample)))
-                modes.append(self._mode("Weakest sample", point))
+                weakest.append(self._field("The weakest sample's imperfection (mm)", model.imperfection(sample)))
+                weakest.append(self._mode(f"Its mode at its {point.kind}", point))
 
         charts = [Chart("Paths to the first stability point", model.shape.displacement, "Load (kN)", curves)]
         linear, nonlinear = np.reshape([(first.load, second.load) for _, first, second in pairs], (-1, 2)).T / 1e3
@@ -91,9 +91,10 @@ class Gallery:
             title = f"{len(pairs)} samples, with a correlation of {np.corrcoef(linear, nonlinear)[0, 1]:.3f}"
             cloud = Series("", linear, nonlinear, "cloud" if len(pairs) > 30 else "marks")
             charts.append(Chart(title, "Linear buckling load (kN)", "Non-linear buckling load (kN)", [cloud]))
-        if not curves:
-            return []
-        return [
-            Picture("paths", f"{self._where} These samples are no part of the estimate.", charts),
-            Picture("model", f"{self._where} A mode is its outward deflection, over its largest translation.", modes),
-        ][: 1 + bool(modes)]
+        scale = "A mode is shown as its outward deflection, over its largest translation."
+        pictures = [
+            Picture("paths", f"{self._where} These samples are no part of the estimate.", charts if curves else []),
+            Picture("model", f"{self._where} {scale}", modes),
+            Picture("imperfection", f"{self._where} {scale}", weakest),
+        ]
+        return [picture for picture in pictures if picture.panels]
