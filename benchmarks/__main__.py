@@ -7,7 +7,7 @@ from hpcmlmc.runtime.process import thread_settings
 
 os.environ.update(thread_settings())  # before NumPy loads
 
-from benchmarks import adapters, fields, panel, peers, rare, reliability, scale, shells
+from benchmarks import adapters, controls, fields, laminate, panel, peers, rare, reliability, scale, shells
 from benchmarks.measuring import missed
 
 BENCHMARKS = {
@@ -27,6 +27,8 @@ BENCHMARKS = {
     "plan": rare.plan,
     "importance": rare.importance,
     "rare": rare.screening,
+    **controls.BENCHMARKS,
+    **laminate.BENCHMARKS,
     **shells.BENCHMARKS,
 }
 

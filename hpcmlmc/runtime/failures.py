@@ -1,5 +1,6 @@
 """What happens on a worker when the model fails on a sample."""
 
+import copy
 import faulthandler
 import math
 import signal
@@ -121,6 +122,14 @@ class GuardedModel:
         self._output, self._call = output, USUAL
         self.stopped_on: Array | None = None  # the normals of the solve that has ended the block
         self._stand_in = counted_as if failures.policy == "count" else math.nan
+        self._counts_solves = True
+
+    def through(self, model: Any, tally: Literal["solves", "failures", "nothing"]) -> "GuardedModel":
+        other = copy.copy(self)
+        other.model, other._output, other._counts_solves = model, None, tally == "solves"
+        if tally == "nothing":
+            other.work, other.failed = np.zeros_like(self.work), {}
+        return other
 
     @property
     def seconds(self) -> float:
@@ -139,7 +148,8 @@ class GuardedModel:
             values = np.concatenate([self._solve(level, normals[row], indices[row], retries) for row in rows])
         else:
             values = self._solve(level, normals, indices, retries)
-        self._count(level, len(indices), began)
+        if self._counts_solves:
+            self._count(level, len(indices), began)
         return values
 
     def _count(self, level: int, solves: int, began: float) -> None:

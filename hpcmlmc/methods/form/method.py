@@ -83,8 +83,21 @@ class Form(OnOneLevel):
 
 def analyse(options: Form, problem: Problem, runner: Runner, state: LimitState) -> tuple[Analysis, Agent]:
     agent, output = Agent(runner, state.level, problem.output).judged(problem.model, state.dimension)
-    plan, origin = options.plan(problem, state.level), float(state.margin(np.array(output)))
-    return Analysis.of(modes_of(problem, state), plan, agent, origin), agent
+    return Analysis.of(modes_of(problem, state), options.plan(problem, state.level), agent, output), agent
+
+
+def with_parts(result: Result, problem: Problem, runner: Runner) -> Result:
+    """A sampling method's probability for a system, with the governing part and each part's own from design points."""
+    is_system = isinstance(problem.quantity, Probability) and problem.output == getattr(
+        problem.model, "main_output", ""
+    )
+    if not is_system or "parts" in result.details or math.isnan(result.estimate) or not problem.model.dimension(0):
+        return result
+    runner.publish(result)
+    options = Form(design_points=1, sorm=problem.model.cost(0) < _QUICK_SOLVE)
+    about = analyse(options, problem, runner, LimitState.of(problem, 0))[0].about_parts()
+    source = {"parts_from": f"{'SORM' if options.sorm else 'FORM'} on level 0"} if about else {}
+    return replace(result, details=result.details | about | source)
 
 
 def _gradient_error(state: LimitState, point: DesignPoint, seed: int) -> Errand[float]:
@@ -198,13 +211,19 @@ class _Run:
             )
         shift, tolerance = level_bias * found, self.options.tolerance(found)
         refuted = gap > max(3 * sampled.std_error, _NOTABLE * min(found, 1 - found))
+        if sampled.unsolved:
+            warnings.append(
+                f"The model failed on some of the check's samples, which lie far out. They stand for a probability of "
+                f"{sampled.unsolved:.1g}, and count as failures of the structure."
+            )
         if refuted:
             warnings.append(
                 f"The design points give {estimate:.3g}, which the check refutes, so the estimate is the check's. "
                 'It was sampled around those points, so confirm it with method.type = "importance" or "subset".'
             )
         if refuted or math.hypot(sampled.std_error, gap + shift) > tolerance > 0:
-            estimate, gap, details["estimate_from"] = found, 0.0, "importance sampling"
+            estimate, gap = found, 0.0
+            details |= {"estimate_from": "importance sampling", "system_beta": index_of(found)}
         missed = math.hypot(sampled.std_error, gap + shift) > tolerance > 0
         if missed and sampled.plan is None:
             cause = "the level's bias" if shift > sampled.std_error else "the check's budget (method.max_samples)"
