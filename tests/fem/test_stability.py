@@ -14,8 +14,8 @@ SIZE = 12
 class Truss:
     """A shallow von Mises truss with the deflection w, and a sway s that it softens. Other unknowns are idle springs.
 
-    Its energy is (w²/2 − w)²/2 + (sway − w) s²/2 + spring w²/2 + flaw w s. With s = 0, P = w (w − 1)(w − 2)/2 + spring w,
-    which has a limit point at w = 1 − 1/√3 if there is no spring. The path bifurcates at w = sway.
+    Its energy is (w²/2 − w)²/2 + (sway − w) s²/2 + spring w²/2 + flaw w s. With s = 0, the load is
+    w (w − 1)(w − 2)/2 + spring w, which without a spring peaks at w = 1 − 1/√3. The path bifurcates at w = sway.
     """
 
     def __init__(self, sway=10.0, spring=0.0, flaw=0.0):

@@ -152,7 +152,7 @@ def test_an_imperfection_is_scaled_on_each_level_and_both_read_one_field():
     coarse, fine = (model.imperfection(model.sample(level, point)) for level in (0, 1))
     assert (np.ptp(coarse), np.ptp(fine)) == pytest.approx((2.0, 2.0))
     assert coarse == pytest.approx(fine[::2, ::2] * 2 / np.ptp(fine[::2, ::2]))
-    assert np.hypot(*model.shape.nodes((24, 8), coarse)[..., 1:].T).T == pytest.approx(250 + coarse)
+    assert np.linalg.norm(model.shape.nodes((24, 8), coarse)[..., 1:], axis=-1) == pytest.approx(250 + coarse)
     assert not model.imperfection(model.sample(1)).any()
 
 

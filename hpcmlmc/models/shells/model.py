@@ -45,7 +45,7 @@ class ShellModel(InputModel):
         surface = Surface(shape.size, shape.grid(table.levels[0].elements), lines=self._lines, radius=shape.radius)
         self.inputs = Inputs(table.numbers(), surface, table.copula)
         self.has_knockdown = table.output == "load"
-        self._plies = (*table.stack_inputs(), "shear_factor")
+        self._plies = tuple(table.stack_inputs())
         self._meshes: dict[Counts, Mesh] = {}
         self._perfect: dict[int, float] = {}
 
@@ -63,12 +63,13 @@ class ShellModel(InputModel):
 
     def seconds(self, level: ShellLevel) -> float:
         """Fitted to SLEPc's times on the three structures."""
-        dofs, crowded = self.shape.dofs(level.elements), self.shape.crowded
-        once = 4e-4 + (1.3e-6 * math.pow(dofs, 1.17) if crowded else 2.4e-6 * math.pow(dofs, 1.05))
-        return once * (8 if level.analysis == "non-linear" else 2 if crowded else 1)
+        linear, nonlinear = (4, 21) if self.shape.crowded else (1, 7)
+        once = 4e-4 + 2.4e-6 * math.pow(self.shape.dofs(level.elements), 1.05)
+        return once * (linear if level.analysis == "linear" else nonlinear)
 
     def memory(self, level: int, ranks: int = 1) -> float:
-        return 4e8 + 1e4 * self.dofs(level)
+        dofs = self.dofs(level)
+        return 4e8 + dofs * (4500 + math.log2(dofs) * (250 if self._backend == "slepc" else 750))
 
     def sample(self, level: int, normals: Array | None = None) -> Values:
         """The inputs for one vector of normals, or at their means, where the structure is perfect."""

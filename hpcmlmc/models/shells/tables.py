@@ -1,5 +1,6 @@
 """The `[model]` tables of the three shells."""
 
+import math
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -7,7 +8,7 @@ from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, Va
 
 from hpcmlmc._schema import BadKey, Count, Table, as_name
 from hpcmlmc.composites.layup import MAX_PLIES
-from hpcmlmc.composites.ply import Ply, Stack, _shorthand
+from hpcmlmc.composites.ply import Layup, Material, Ply, _shorthand
 from hpcmlmc.models.base import MAX_LEVEL, InputModel, Level, SolverTable
 from hpcmlmc.sampling.numbers import (
     Angle,
@@ -44,11 +45,14 @@ class ShellLevel(Table):
         return f"{self.analysis}, {self.elements[0]} × {self.elements[1]}"
 
 
-class Isotropic(Table):
+class Isotropic(Material):
     E: Modulus
     """Young's modulus."""
     nu: Ratio
     """Poisson's ratio."""
+
+    def _least(self) -> dict[str, float]:
+        return {"E": 500.0}
 
     @model_validator(mode="after")
     def _is_possible(self) -> Self:
@@ -66,14 +70,14 @@ def _dump(material: Table) -> dict[str, Any]:
     return material.model_dump(mode="json", exclude_none=True)
 
 
-class ShellTable(Stack, SolverTable):
+class ShellTable(Layup, SolverTable):
     """The keys that the shells share."""
 
     dimensions: ClassVar[tuple[str, ...]]
 
     layup: Annotated[list[Angle], Field(max_length=MAX_PLIES), BeforeValidator(_shorthand)] = Field([0.0])
     """Ply angles from the axis, or the folded plate's x, with the inner or bottom ply first: a list, or shorthand."""
-    ply: Annotated[Ply | Isotropic, PlainValidator(_material), PlainSerializer(_dump)]  # type: ignore[assignment]
+    ply: Annotated[Ply | Isotropic, PlainValidator(_material), PlainSerializer(_dump)]
     """The material of all plies: a table like a panel's, or `{ E, nu }` for an isotropic one."""
     shear_factor: PositiveRatio = 5 / 6
     """The transverse shear correction."""
@@ -136,8 +140,12 @@ class ShellTable(Stack, SolverTable):
             return self.levels[number]
         return last.model_copy(update={"elements": (last.elements[0] << beyond, last.elements[1] << beyond)})
 
+    def stack_inputs(self) -> dict[str, Number | list[Number]]:
+        material = {name: value for name, value in self.ply if value is not None}
+        return super().stack_inputs() | material | {"shear_factor": self.shear_factor}
+
     def numbers(self) -> dict[str, Number | list[Number]]:
-        own = {name: getattr(self, name) for name in (*self.dimensions, "shear_factor", "imperfection", "peak_to_peak")}
+        own = {name: getattr(self, name) for name in (*self.dimensions, "imperfection", "peak_to_peak")}
         return self.stack_inputs() | {name: number for name, number in own.items() if number}
 
     @property
@@ -198,7 +206,7 @@ class RoofTable(ShellTable):
     def _is_an_arch(self) -> Self:
         if not 0 < (angle := mean_of(self.half_angle)) <= 90:
             raise BadKey("half_angle", f"must be above 0 and at most 90 degrees, not {angle:g}.")
-        if mean_of(self.radius) * (angle / 57.3) ** 2 / 2 < self.thickness / 20:
+        if mean_of(self.radius) * (1 - math.cos(math.radians(angle))) < self.thickness / 20:
             raise BadKey(
                 "half_angle", f'is {angle:g} degrees, which leaves the roof all but flat. Is "{angle:g} rad" meant?'
             )
