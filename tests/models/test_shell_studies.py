@@ -143,8 +143,8 @@ def test_a_run_file_holds_the_pictures_and_resumes_to_the_same_bits(tmp_path):
     assert numbers(resumed) == numbers(run(roof(0.005)))
     paths, mode, weakest = read_record(tmp_path / "roof.h5").exhibits["model"]["pictures"]
     curves, cloud = (panel["series"] for panel in paths["panels"])
-    assert [curve["label"] for curve in curves] == ["Perfect", "Perfect, linear", "Weakest", "Strongest"]
+    assert [curve["label"] for curve in curves] == ["Perfect", "Perfect, linear", "Strongest", "Weakest", ""]
     assert curves[0]["y"][-1] == pytest.approx(resumed.details["perfect_load"] / 1e3)
-    assert curves[2]["y"][-1] == pytest.approx(min(cloud[0]["y"]))
+    assert curves[3]["y"][-1] == pytest.approx(min(cloud[0]["y"]))
     assert "limit point" in mode["panels"][0]["title"]
     assert len(weakest["panels"]) == 2

@@ -132,7 +132,9 @@ class ShellModel(InputModel):
         """One sample's output, or that at the mean, and what else its analysis found."""
         own = self.table.level(level)
         point = self.analyse(own, self.sample(level, None if normals is None else normals[0]))
-        found: dict[str, Any] = {"analysis": str(own), "stability_point": point.kind}
+        found: dict[str, Any] = {"analysis": str(own)}
+        if own.analysis == "non-linear":
+            found["stability_point"] = point.kind
         found |= {"displacement": float(point.curve[-1, 0]), "factorisations": point.factorisations}
         found["curve"] = point.curve.tolist()
         try:

@@ -41,7 +41,11 @@ class Gallery:
         return found
 
     def _curve(self, sample: Values, rough: Buckling) -> Array:
-        return self._model.analyse(self._nonlinear, sample, rough.curve[-1, 0] / _POINTS).curve * [1, 1e-3]
+        """In kN. A path that is not straight is followed again, in shorter steps."""
+        secants = rough.curve[1:, 1] / rough.curve[1:, 0]
+        if np.ptp(secants) > 0.03 * secants[0]:
+            rough = self._model.analyse(self._nonlinear, sample, rough.curve[-1, 0] / _POINTS)
+        return rough.curve * [1, 1e-3]
 
     def _map(self, title: str, nodal: Array) -> Map:
         """At the centres of equal cells, with the longer side across the page."""
@@ -78,14 +82,15 @@ class Gallery:
             point = model.analyse(self._linear, perfect)
             curves.append(Series("Perfect, linear", point.curve[:, 0], point.curve[:, 1] / 1e3, "dashed"))
             modes = modes or [self._mode("Linear mode of the perfect structure", point)]
-        ranked = sorted(pairs, key=lambda pair: pair[2].load)
-        for name, (sample, _, point) in zip(("Weakest", "Strongest"), ranked[:: len(ranked) - 1 or 1], strict=False):
+        ranked = sorted(pairs, key=lambda pair: -pair[2].load)
+        for name, (sample, _, point) in zip(("Strongest", "Weakest"), ranked[:: len(ranked) - 1 or 1], strict=False):
             curves.append(Series(name, *self._curve(sample, point).T))
             if name == "Weakest" and "imperfection" in sample:
                 weakest.append(self._field("The weakest sample's imperfection (mm)", model.imperfection(sample)))
                 weakest.append(self._mode(f"Its mode at its {point.kind}", point))
 
-        charts = [Chart("Paths to the first stability point", model.shape.displacement, "Load (kN)", curves)]
+        ends = Series("", [np.ravel(c.x)[-1] for c in curves], [np.ravel(c.y)[-1] for c in curves], "marks")
+        charts = [Chart("Paths to the first stability point", model.shape.displacement, "Load (kN)", [*curves, ends])]
         linear, nonlinear = np.reshape([(first.load, second.load) for _, first, second in pairs], (-1, 2)).T / 1e3
         if len(pairs) > 2 and np.ptp(linear) and np.ptp(nonlinear):
             title = f"{len(pairs)} samples, with a correlation of {np.corrcoef(linear, nonlinear)[0, 1]:.3f}"
