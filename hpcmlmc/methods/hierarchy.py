@@ -8,6 +8,7 @@ from typing import Any, Literal
 from hpcmlmc.methods.draws import Draws
 from hpcmlmc.methods.options import Problem, Sampling
 from hpcmlmc.methods.outputs import Levels, Outputs
+from hpcmlmc.methods.quantities import Mean
 from hpcmlmc.methods.terms import Term, continuous_term
 from hpcmlmc.models.protocol import converges_from
 from hpcmlmc.runtime import summary as rows
@@ -16,6 +17,7 @@ from hpcmlmc.runtime.summary import Summary
 from hpcmlmc.stats.diagnostics import LevelPair, diagnose
 from hpcmlmc.stats.moments import Column
 from hpcmlmc.stats.rates import error_ratio
+from hpcmlmc.stats.trend import Trend, trend_of
 
 _ORDINARY_KURTOSIS = 10
 Z95 = 1.959964
@@ -78,6 +80,10 @@ class Hierarchy:
     def ratio(self, data: Data, finest: int) -> float:
         """The factor by which the bias falls a level."""
         raise NotImplementedError
+
+    def trend(self, data: Data, finest: int, likely: float) -> Trend:
+        """As much of that ratio as a bias may rest on, and why."""
+        return Trend.taken(likely)
 
     def plain_variance(self, data: Data, chain: Chain, estimate: float) -> float:
         """The variance of one sample of plain Monte Carlo."""
@@ -154,6 +160,13 @@ class Means(Hierarchy):
 
     def ratio(self, data: Data, finest: int) -> float:
         return error_ratio(self._differences(data, finest), self.model.error_ratio, pathwise=False)
+
+    def trend(self, data: Data, finest: int, likely: float) -> Trend:
+        trend = trend_of(self._differences(data, finest), likely, self.model.error_ratio, self.options.r)
+        if isinstance(self.problem.quantity, Mean) or trend.ceiling == math.inf:
+            return trend
+        # A ceiling is on a mean's bias. Other statistics of the output fall as the root mean squares behind it do.
+        return Trend(min(max(trend.ratio, trend.ceiling_ratio), likely), "noisy")
 
     def plain_variance(self, data: Data, chain: Chain, estimate: float) -> float:
         level = max((n for n in chain if data[n].summary.samples >= 200), default=chain[0])

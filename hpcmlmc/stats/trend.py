@@ -1,0 +1,156 @@
+"""What a hierarchy's corrections show of its convergence, which may be less than they suggest.
+
+Their scatter can fall fast while their means, which make the bias, fall slowly or not at all. And a ratio that is near
+1 multiplies a small doubt in it into a large one in the bias.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from hpcmlmc.stats.moments import Column
+from hpcmlmc.stats.rates import SLOWEST, UNKNOWN, fitted_ratio, observed_ratio, remaining_error
+
+_CLEAR = 2.5  # standard errors, beyond which a correction is not taken for noise
+_ASSUMED = 1.25  # the ratio of means that are lost in their noise: four more corrections remain
+
+
+@dataclass(frozen=True)
+class Trend:
+    """The means are `measured` to fall, are too `noisy` to tell, are `slowing`, or are `flat`. Or else the model has
+    `denied` that it converges."""
+
+    ratio: float  # by which the means may be taken to fall
+    evidence: Literal["measured", "noisy", "slowing", "flat", "denied"]
+    ceiling: float = math.inf  # on the bias, from the fall of the root mean squares
+    ceiling_ratio: float = math.nan
+    hope: float = math.inf  # the most that more samples are likely to show of the ratio
+
+    @classmethod
+    def taken(cls, ratio: float) -> "Trend":
+        return cls(ratio, "flat" if ratio <= SLOWEST else "measured")
+
+    @property
+    def bounds_bias(self) -> bool:
+        return self.ratio > SLOWEST or self.ceiling < math.inf
+
+    def bias(self, sizes: Sequence[float], r: float = 1.0, extrapolated: bool = False) -> float:
+        """That corrections of these sizes leave."""
+        return min(float(remaining_error(np.array(sizes), self.ratio, r, extrapolated)), self.ceiling)
+
+    def warnings(self, bias: float, declared: float | None) -> list[str]:
+        ratio = self.ratio
+        if bias >= self.ceiling:
+            return [
+                "The corrections' means are too noisy or irregular to give a rate. The bias is bounded from their root "
+                f"mean squares, which fall by {self.ceiling_ratio:.3g} or more a level."
+            ]
+        if ratio <= SLOWEST:
+            why = {
+                "denied": "This model's levels are known not to converge",
+                "slowing": "The corrections fall ever more slowly, like the terms of a sum that has no limit",
+                "noisy": "The corrections are too noisy to show that they fall",
+            }.get(self.evidence, "The corrections do not fall from level to level")
+            return [f"{why}, so the bias cannot be shown. The figure for it is 20 corrections, and no bound."]
+        if declared and ratio < 0.99 * declared:
+            return [f"The error falls by {ratio:.3g} a level, so the declared {declared:.3g} was not used."]
+        if self.evidence == "noisy":
+            return [
+                f"The corrections are too noisy to give a rate. The bias takes them to fall by {ratio:.3g} a level."
+            ]
+        if ratio < UNKNOWN:
+            how = "ever more slowly, as if by" if self.evidence == "slowing" else "by only"
+            return [f"The error falls {how} {ratio:.3g} a level, so the bias is a long extrapolation."]
+        return []
+
+
+DENIED = Trend(SLOWEST, "denied")
+
+
+def _fall(differences: Sequence[Column], errors: float) -> float:
+    """The means' ratio, with the last raised by this many standard errors, and the others lowered."""
+    signs = [-1] * (len(differences) - 1) + [1]
+    return observed_ratio(
+        [max(abs(d.mean) + sign * errors * d.std_error, 0.0) for d, sign in zip(differences, signs, strict=True)]
+    )
+
+
+def _since_largest(differences: Sequence[Column]) -> float:
+    """The means' ratio from the largest of them on, since the first few may still rise."""
+    sizes = [abs(column.mean) for column in differences]
+    steps = len(sizes) - 1 - int(np.argmax(sizes))
+    return math.pow(max(sizes) / sizes[-1], 1 / max(steps, 1)) if sizes[-1] else math.inf
+
+
+def _keep_their_sign(differences: Sequence[Column]) -> bool:
+    return len({np.sign(column.mean) for column in differences}) == 1
+
+
+def _remainder(sizes: Sequence[float]) -> float:
+    """Of a geometric series with these last two terms, in last terms: h = 1/(ratio − 1)."""
+    return sizes[-1] / (sizes[-2] - sizes[-1]) if sizes[-2] > sizes[-1] > 0 else math.nan
+
+
+def _slowing_ratio(differences: Sequence[Column]) -> float:
+    """The steady ratio with the same remainder as a series that goes on slowing as its last terms have.
+
+    With h growing by d a level, the remainder is (h + d)/(1 − d) last terms. That is exact for an error of 1/level, and
+    has no limit from d = 1 on, which is Raabe's test. A growth counts only if noise could hardly have made it.
+    """
+    ratio = math.inf
+    for count in range(3, min(len(differences), 6) + 1):
+        last = differences[-count:]
+        sizes, errors = [abs(column.mean) for column in last], [column.std_error for column in last]
+        least = _remainder([sizes[-2] + errors[-2], sizes[-1] - errors[-1]])
+        if _keep_their_sign(last) and least > _remainder([sizes[0] - errors[0], sizes[1] + errors[1]]):
+            h = _remainder(sizes)
+            growth = (h - _remainder(sizes[:2])) / (count - 2)
+            ratio = min(ratio, 1 + (1 - growth) / (h + growth) if growth < 1 else SLOWEST)
+    return max(ratio, SLOWEST)
+
+
+def _credited(ratio: float, corrections: int) -> float:
+    """One step is no trend, so it counts for half its rate."""
+    return min(ratio, max(math.sqrt(ratio), UNKNOWN)) if corrections == 2 else ratio
+
+
+def _is_clear(column: Column) -> bool:
+    return abs(column.mean) > _CLEAR * column.std_error
+
+
+def _of_means(differences: Sequence[Column]) -> Trend:
+    clear, ratio = list(map(_is_clear, differences)), _credited(_fall(differences, 1), len(differences))
+    if not clear[-1] and ratio < _ASSUMED:  # then no mean says that it is slower, unless those before it do
+        before = _of_means(differences[:-1]).ratio if len(clear) > 2 and any(clear[1:]) else _ASSUMED
+        return Trend(max(ratio, min(before, _ASSUMED)), "noisy")
+    if (slowing := _slowing_ratio(differences)) < ratio:
+        return Trend(slowing, "slowing")
+    if _fall(differences, -2) <= SLOWEST:
+        return Trend(SLOWEST, "flat")
+    halved = ratio < UNKNOWN and ratio - 1 < (_fall(differences, 0) - 1) / 2  # the noise doubles the bias
+    return Trend(max(ratio, SLOWEST), "noisy" if halved or ratio <= SLOWEST else "measured")
+
+
+def trend_of(differences: Sequence[Column], likely: float, declared: float | None, r: float = 1.0) -> Trend:
+    """From the differences of the output on levels 1, 2, and so on, and the `likely` ratio of `rates.error_ratio`."""
+    if len(differences) < 2 or not differences[-1].mean_square:
+        return Trend.taken(likely)
+    if declared and likely == declared and _fall(differences, -2) > 0.7 * declared:
+        return Trend.taken(likely)
+    trend = _of_means(differences)
+    hope = max(_credited(_fall(differences, 0), len(differences)), SLOWEST) if _is_clear(differences[-1]) else math.inf
+    trend = replace(trend, ratio=min(trend.ratio, likely), hope=hope)
+
+    # No mean exceeds its root mean square, so where the means give no rate, those bound the bias.
+    sizes = [math.sqrt(column.mean_square) for column in differences]
+    ratio = min(fitted_ratio(sizes), _credited(observed_ratio(sizes), len(sizes)))
+    if _keep_their_sign(differences[-3:]):  # then they fall no faster than the means seem to
+        ratio = (
+            min(ratio, _fall(differences, -1), _since_largest(differences)) if trend.evidence == "noisy" else SLOWEST
+        )
+    if ratio <= SLOWEST:
+        return trend
+    return replace(trend, ceiling=float(remaining_error(np.array(sizes), ratio, r)), ceiling_ratio=ratio)
