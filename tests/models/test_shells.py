@@ -85,6 +85,7 @@ def test_the_folded_plates_statistics_by_quadrature():
     points, weights = (np.array(np.meshgrid(*(rule[n] for rule in rules))).reshape(3, -1) for n in (0, 1))
     found, weights = np.array([model.evaluate(level, points.T) for level in (0, 1)]) / 1e3, weights.prod(axis=0)
     mean, covariance = np.average(found[1], weights=weights), np.cov(found, aweights=weights, ddof=0)
+    print(mean, covariance[1, 1] ** 0.5 / mean, covariance[0, 1] / covariance.diagonal().prod() ** 0.5)
     assert mean == pytest.approx(9.885, abs=0.03)
     assert covariance[1, 1] ** 0.5 / mean == pytest.approx(0.185, abs=0.003)
     assert covariance[0, 1] / covariance.diagonal().prod() ** 0.5 == pytest.approx(0.9935, abs=0.001)
