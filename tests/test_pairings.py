@@ -55,7 +55,7 @@ def models(url):
         "laminate": lambda: shipped("laminate", max_level=1, homogenisation="square-cell"),
         "folded-plate": lambda: shell("folded-plate", [3, 1]),
         "roof": lambda: shell("roof", [4, 4], **{"imperfection.correlation": FEW_MODES}),
-        "cylinder": lambda: shell("cylinder", [16, 4], **{"imperfection.correlation": FEW_MODES}),
+        "cylinder": lambda: shell("cylinder", [24, 8], **{"imperfection.correlation": FEW_MODES}),
         "peridynamic-beam": lambda: shipped("beam-notched", max_level=1, depth=40.0, spacing=10.0, notch_ratio=0.25),
         "separable": lambda: users(
             type="separable", function=python, limit_state=lambda response, load: response - load,
@@ -73,7 +73,7 @@ METHODS = {
     "mlmc": {"warmup": 8},
     "control-variates": {"level": 1},
     "mlmc-sr": {"warmup": 8, "rel_tol": 0.25, "max_samples": 400},
-    "importance": {"warmup": 8, "rel_tol": 0.25, "max_samples": 400, "fit_samples": 200},
+    "importance": {"warmup": 8, "rel_tol": 0.25, "max_samples": 1000, "fit_samples": 200},
     "subset": {"level": 0, "rel_tol": 0.25, "fit_samples": 100},
     "form": {"level": 0, "design_points": 1, "sorm": False, "max_samples": 256},
     "separable": {"level": 0, "responses": 200, "capacities": 1000},

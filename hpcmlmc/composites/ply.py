@@ -72,7 +72,7 @@ class Ply(Material):
         return self
 
 
-def _shorthand(value: Any) -> Any:
+def shorthand(value: Any) -> Any:
     if isinstance(value, str):
         return parse_layup(value)
     if not isinstance(value, list | tuple) or not value:
@@ -83,7 +83,7 @@ def _shorthand(value: Any) -> Any:
 class Layup(Table):
     """The keys of every model that is made of plies, apart from their material."""
 
-    layup: Annotated[list[Angle], Field(max_length=MAX_PLIES), BeforeValidator(_shorthand)]
+    layup: Annotated[list[Angle], Field(max_length=MAX_PLIES), BeforeValidator(shorthand)]
     """Ply angles from the x axis, bottom ply first: a list, or shorthand like "[45/-45/0_2/90]s"."""
     ply_thickness: Length
     """The thickness of a ply. A distribution is drawn once for all plies."""

@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, Va
 
 from hpcmlmc._schema import BadKey, Count, Table, as_name
 from hpcmlmc.composites.layup import MAX_PLIES
-from hpcmlmc.composites.ply import Layup, Material, Ply, _shorthand
+from hpcmlmc.composites.ply import Layup, Material, Ply, shorthand
 from hpcmlmc.models.base import MAX_LEVEL, InputModel, Level, SolverTable
 from hpcmlmc.sampling.numbers import (
     Angle,
@@ -75,7 +75,7 @@ class ShellTable(Layup, SolverTable):
 
     dimensions: ClassVar[tuple[str, ...]]
 
-    layup: Annotated[list[Angle], Field(max_length=MAX_PLIES), BeforeValidator(_shorthand)] = Field([0.0])
+    layup: Annotated[list[Angle], Field(max_length=MAX_PLIES), BeforeValidator(shorthand)] = Field([0.0])
     """Ply angles from the axis, or the folded plate's x, with the inner or bottom ply first: a list, or shorthand."""
     ply: Annotated[Ply | Isotropic, PlainValidator(_material), PlainSerializer(_dump)]
     """The material of all plies: a table like a panel's, or `{ E, nu }` for an isotropic one."""
