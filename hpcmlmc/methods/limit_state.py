@@ -34,7 +34,7 @@ class LimitState:
 
     def margin(self, outputs: Array) -> Array:
         if self.reciprocal:
-            return self.sign * self.threshold * (1 - self.threshold / np.maximum(outputs, 1e-9 * self.threshold))
+            outputs = self.threshold * (2 - self.threshold / np.maximum(outputs, 1e-9 * self.threshold))
         return self.sign * (outputs - self.threshold)
 
     def at(self, points: Array, moves: Array | None = None) -> Errand[Array]:
@@ -51,7 +51,7 @@ class LimitState:
         return replace(self, call=replace(self.call, **changes))  # type: ignore[arg-type]
 
 
-class OnOneLevel(Tolerance):
+class OnLimitState(Tolerance):
     level: Annotated[Count, Field(ge=0)] | None = None
     """Estimate this level's own probability. By default the model's usual level is taken, or else level 0, and its
     bias is part of the error. `subset` then goes on to finer levels until that is small enough."""

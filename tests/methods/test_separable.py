@@ -131,6 +131,8 @@ def test_failed_samples_of_both_sides_follow_the_policy(policy):
         (same, lambda r, c: np.where(r * c > 7, np.nan, r), {"policy": "count"}, "No policy covers a single pair"),
         (same, lambda r, c: r if c > 0 else c, {"policy": "count"}, "must take arrays"),
         (same, lambda r, c: np.min(r + c), {"policy": "count"}, "must be real numbers in the shape"),
+        (same, lambda r, c: c - np.max(r), {"policy": "count"}, "must work entry by entry"),
+        (same, lambda r, c: np.sort(c) - r, {"policy": "count"}, "must work entry by entry"),
         (same, lambda r, s, c: r, {}, "Return a dict of them by name"),
         (lambda level, x: {"stress": x}, lambda stres, c: c, {}, "Did you mean stress?"),
     ],
@@ -158,8 +160,8 @@ def test_a_tolerance_that_is_out_of_reach_is_reported(keys, message):
 
 
 def test_a_rare_mode_of_the_responses_alone_is_waited_for():
-    result = run(study(same, lambda r, c: np.minimum(2 + c, 2.5 - r), seed=3, rel_tol=0.1))
-    assert not (drawn(64, 1, seed=3)[0] > 2.5).any()
+    result = run(study(same, lambda r, c: np.minimum(2 + c, 2.5 - r), seed=5, rel_tol=0.1))
+    assert not (drawn(64, 1, seed=5)[0] > 2.5).any()
     assert abs(result.estimate - (1 - stats.norm.cdf(2) * stats.norm.cdf(2.5))) < 3 * result.rmse
     assert result.responses > 500
 
