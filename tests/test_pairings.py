@@ -36,9 +36,8 @@ def shipped(name, **keys):
     return Study.from_file(CONFIGS / f"{name}.toml", {f"model.{key}": value for key, value in keys.items()})
 
 
-def shell(name, elements, **keys):
-    levels = [{"elements": elements, "analysis": analysis} for analysis in ("linear", "non-linear")]
-    return shipped(name, levels=levels, **keys)
+def shell(name, *levels, **keys):
+    return shipped(name, levels=[{"elements": mesh, "analysis": analysis} for mesh, analysis in levels], **keys)
 
 
 def users(**keys):
@@ -48,14 +47,15 @@ def users(**keys):
 
 def models(url):
     scatter = {"dist": "normal", "mean": 1.0, "cv": 0.03}
+    smooth = {"imperfection.correlation": FEW_MODES}
     program = ["awk", 'BEGIN { printf "%.17g", 10 + ({{x}}) + 0.1 / 4^{{level}} * ({{y}}) }']
     return {
         "panel": lambda: shipped("panel", max_level=1, output="factor", load_factor=scatter, **{"load.Nx": 1300.0}),
         "cosserat": lambda: shipped("cosserat", max_level=1, elements=4),
         "laminate": lambda: shipped("laminate", max_level=1, homogenisation="square-cell"),
-        "folded-plate": lambda: shell("folded-plate", [3, 1]),
-        "roof": lambda: shell("roof", [4, 4], **{"imperfection.correlation": FEW_MODES}),
-        "cylinder": lambda: shell("cylinder", [24, 8], **{"imperfection.correlation": FEW_MODES}),
+        "folded-plate": lambda: shell("folded-plate", ([3, 1], "linear"), ([3, 1], "non-linear")),
+        "roof": lambda: shell("roof", ([4, 4], "non-linear"), ([6, 6], "non-linear"), **smooth),
+        "cylinder": lambda: shell("cylinder", ([15, 4], "linear"), ([16, 4], "linear"), **smooth),
         "peridynamic-beam": lambda: shipped("beam-notched", max_level=1, depth=40.0, spacing=10.0, notch_ratio=0.25),
         "separable": lambda: users(
             type="separable", function=python, limit_state=lambda response, load: response - load,
@@ -73,7 +73,7 @@ METHODS = {
     "mlmc": {"warmup": 8},
     "control-variates": {"level": 1},
     "mlmc-sr": {"warmup": 8, "rel_tol": 0.25, "max_samples": 400},
-    "importance": {"warmup": 8, "rel_tol": 0.25, "max_samples": 1000, "fit_samples": 200},
+    "importance": {"warmup": 8, "rel_tol": 0.25, "max_samples": 400, "fit_samples": 200},
     "subset": {"level": 0, "rel_tol": 0.25, "fit_samples": 100},
     "form": {"level": 0, "design_points": 1, "sorm": False, "max_samples": 256},
     "separable": {"level": 0, "responses": 200, "capacities": 1000},

@@ -15,7 +15,7 @@ from hpcmlmc.runtime.sampler import Rows, Runner, Sampler, Solve
 
 
 @dataclass(frozen=True, eq=False)
-class _Perfect(Sampler):
+class Perfect(Sampler):
     """One solve on a worker, for a model with `perfect_load(level)`."""
 
     level: int
@@ -48,7 +48,7 @@ def with_knockdown(method: Method, problem: Problem, runner: Runner) -> Result:
     if not (is_load and result.levels and getattr(problem.model, "has_knockdown", False)):
         return result
     runner.publish(result)  # in case the run is stopped during that solve
-    sampler = _Perfect(max(row.level for row in result.levels))
+    sampler = Perfect(max(row.level for row in result.levels))
     perfect = float(runner.sample({sampler: 1})[sampler].values[0, 0])
     if math.isnan(perfect):
         note = "There is no knockdown factor, since the perfect structure has no buckling load."

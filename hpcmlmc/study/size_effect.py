@@ -7,7 +7,7 @@ from typing import Any
 from hpcmlmc.methods.quantities import Cdf, ExpectedShortfall, Mean, Quantile
 from hpcmlmc.runtime.result import Result
 from hpcmlmc.runtime.sampler import Runner
-from hpcmlmc.study.knockdown import _Perfect
+from hpcmlmc.study.knockdown import Perfect
 from hpcmlmc.study.study import Study
 
 
@@ -22,7 +22,7 @@ def with_size_effect(study: Study) -> Callable[[Runner], Result] | None:
         details: dict[str, Any] = {"nominal": dict(zip(("size", "stress_per_load"), nominal, strict=True))}
         if result.levels and study._model.dimension(0):
             runner.publish(result)
-            sampler = _Perfect(result.levels[-1].level)
+            sampler = Perfect(result.levels[-1].level)
             details["references"] = {"Deterministic": float(runner.sample({sampler: 1})[sampler].values[0, 0])}
         return replace(result, details=result.details | details)
 
