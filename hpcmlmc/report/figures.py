@@ -122,7 +122,7 @@ def distribution(record: Record) -> Drawn | None:
     left.hist(
         values,
         min(40, max(8, int(len(values) ** 0.5))),
-        (bulk.min(), bulk.max()),
+        range=(bulk.min(), bulk.max()),
         weights=weights,
         density=True,
         color=BLUE,

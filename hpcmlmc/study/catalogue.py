@@ -1,6 +1,6 @@
 """Every type of model, quantity and method that a study may name."""
 
-from hpcmlmc.methods.control_variates import ControlVariates
+from hpcmlmc.methods.control_variates.method import ControlVariates
 from hpcmlmc.methods.form.method import Form
 from hpcmlmc.methods.importance import Importance
 from hpcmlmc.methods.mc import Mc
@@ -17,8 +17,8 @@ from hpcmlmc.methods.quantities import (
     StandardDeviation,
     Variance,
 )
-from hpcmlmc.methods.separable import Separable
-from hpcmlmc.methods.subset import Subset
+from hpcmlmc.methods.separable.method import Separable
+from hpcmlmc.methods.subset.method import Subset
 from hpcmlmc.models.base import ModelTable
 from hpcmlmc.models.beam.table import BeamTable
 from hpcmlmc.models.command.table import CommandTable

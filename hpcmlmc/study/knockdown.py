@@ -15,7 +15,7 @@ from hpcmlmc.runtime.sampler import Rows, Runner, Sampler, Solve
 
 
 @dataclass(frozen=True, eq=False)
-class Perfect(Sampler):
+class _Perfect(Sampler):
     """One solve on a worker, for a model with `perfect_load(level)`."""
 
     level: int
@@ -41,15 +41,20 @@ class Perfect(Sampler):
         return Rows(np.arange(start, stop), np.array([[load]]))
 
 
+def perfect_load(result: Result, runner: Runner) -> float:
+    """With every input at its mean, on a result's finest level. NaN if the model has none."""
+    runner.publish(result)  # in case the run is stopped during this solve
+    sampler = _Perfect(max(row.level for row in result.levels))
+    return float(runner.sample({sampler: 1})[sampler].values[0, 0])
+
+
 def with_knockdown(method: Method, problem: Problem, runner: Runner) -> Result:
     """Run the method. The perfect structure is solved on its finest level, if the model `has_knockdown`."""
     result = method.run(problem, runner)
     is_load = isinstance(problem.quantity, Mean | Quantile | ExpectedShortfall)
     if not (is_load and result.levels and getattr(problem.model, "has_knockdown", False)):
         return result
-    runner.publish(result)  # in case the run is stopped during that solve
-    sampler = Perfect(max(row.level for row in result.levels))
-    perfect = float(runner.sample({sampler: 1})[sampler].values[0, 0])
+    perfect = perfect_load(result, runner)
     if math.isnan(perfect):
         note = "There is no knockdown factor, since the perfect structure has no buckling load."
         return replace(result, warnings=(*result.warnings, note))

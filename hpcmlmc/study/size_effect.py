@@ -7,7 +7,7 @@ from typing import Any
 from hpcmlmc.methods.quantities import Cdf, ExpectedShortfall, Mean, Quantile
 from hpcmlmc.runtime.result import Result
 from hpcmlmc.runtime.sampler import Runner
-from hpcmlmc.study.knockdown import Perfect
+from hpcmlmc.study.knockdown import perfect_load
 from hpcmlmc.study.study import Study
 
 
@@ -21,9 +21,7 @@ def with_size_effect(study: Study) -> Callable[[Runner], Result] | None:
         result = tables.method.run(tables.problem, runner)
         details: dict[str, Any] = {"nominal": dict(zip(("size", "stress_per_load"), nominal, strict=True))}
         if result.levels and study._model.dimension(0):
-            runner.publish(result)
-            sampler = Perfect(result.levels[-1].level)
-            details["references"] = {"Deterministic": float(runner.sample({sampler: 1})[sampler].values[0, 0])}
+            details["references"] = {"Deterministic": perfect_load(result, runner)}
         return replace(result, details=result.details | details)
 
     return method

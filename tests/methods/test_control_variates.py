@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.optimize import minimize
 
 import hpcmlmc
-from hpcmlmc.methods.design import Planner
+from hpcmlmc.methods.control_variates.design import Planner
 from hpcmlmc.sampling.streams import normals
 from tests import known
 from tests.harness import Inline, below, cli, cli_json, numbers, run, study_of, write_study

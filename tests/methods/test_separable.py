@@ -8,7 +8,7 @@ from scipy import stats
 
 import hpcmlmc
 from hpcmlmc._toml import to_toml
-from hpcmlmc.methods.comparing import count_failures
+from hpcmlmc.methods.separable.comparing import count_failures
 from hpcmlmc.models.split import Split
 from hpcmlmc.sampling.streams import normals
 from tests import known

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from hpcmlmc import Study
-from hpcmlmc.methods.chains import Stage, generator, propose, worth_solving
+from hpcmlmc.methods.subset.chains import Stage, generator, propose, worth_solving
 from hpcmlmc.study.solving import solve
 from tests import limit_states as states
 from tests.harness import below, numbers, run, study_of

@@ -12,8 +12,10 @@ from playwright.sync_api import sync_playwright
 
 import hpcmlmc
 from hpcmlmc import Study
+from hpcmlmc.report import pictures
 from hpcmlmc.report.export import to_csv
 from hpcmlmc.report.facts import headline
+from hpcmlmc.runtime.record import Record
 from tests import known
 from tests.harness import CONFIGS, ROOT, below, cli, run, study_of, write_study
 
@@ -123,3 +125,8 @@ def test_a_sweep_and_a_distribution_are_plotted_and_exported(browser, tmp_path):
         assert opened(browser, tmp_path / "page.html").locator("section:has(h2:text('Result')) img").count() == 1
         cli("export", path, "--out", table, "--figures", "none", cwd=tmp_path)
         assert len((tmp_path / table / f"{table}.csv").read_text().splitlines()) == rows + 1
+
+
+def test_a_run_file_with_a_models_maps_in_the_short_form_is_drawn():
+    record = Record({}, {}, {}, exhibits={"model": {"titles": ["Mode"], "size": [3, 1], "values": [[[0, 1], [2, 3]]]}})
+    assert pictures.draw(record)["model"].figure.axes[0].get_title(loc="center") == "Mode"

@@ -8,8 +8,8 @@ import numpy as np
 
 from hpcmlmc._types import Array, BoolArray
 from hpcmlmc.methods.errands import Errand
-from hpcmlmc.methods.guides import Guides, find_guides
 from hpcmlmc.methods.limit_state import LimitState
+from hpcmlmc.methods.subset.guides import Guides, find_guides
 from hpcmlmc.sampling.streams import stream_key
 
 MOST_STAGES = 40

@@ -18,16 +18,16 @@ from hpcmlmc._pictures import Chart, Picture, Series, exhibit_of
 from hpcmlmc._schema import Real
 from hpcmlmc._types import Array, IntArray
 from hpcmlmc.methods.allocation import MOST_BIAS
-from hpcmlmc.methods.chains import Stage, generator, propose, stages, worth_solving
 from hpcmlmc.methods.draws import fingerprint
 from hpcmlmc.methods.errands import Agent, Job
-from hpcmlmc.methods.guides import Guides
 from hpcmlmc.methods.hierarchy import Z95
 from hpcmlmc.methods.limit_state import LimitState, OnLimitState
 from hpcmlmc.methods.multilevel import HOPELESS
 from hpcmlmc.methods.options import Problem, Samples
 from hpcmlmc.methods.quantities import Probability
 from hpcmlmc.methods.refinement import finer_margins
+from hpcmlmc.methods.subset.chains import Stage, generator, propose, stages, worth_solving
+from hpcmlmc.methods.subset.guides import Guides
 from hpcmlmc.models.protocol import Model
 from hpcmlmc.runtime.blocks import round_down
 from hpcmlmc.runtime.failures import first_failure

@@ -10,7 +10,7 @@ from scipy.special import expit, logit
 from hpcmlmc._pictures import Bars, Chart, Picture, Series
 from hpcmlmc._types import Array
 from hpcmlmc.methods.one_level import reaches
-from hpcmlmc.methods.sides import comparing_seconds
+from hpcmlmc.methods.separable.sides import comparing_seconds
 from hpcmlmc.models.split import Split
 from hpcmlmc.stats.pairs import Pairs
 

@@ -14,10 +14,10 @@ from hpcmlmc._errors import RunError
 from hpcmlmc._pictures import exhibit_of
 from hpcmlmc._schema import BadKey, Count
 from hpcmlmc.methods.allocation import stride, top_up, within_budget
-from hpcmlmc.methods.controlled import Standing, order_of
-from hpcmlmc.methods.design import Design, Planner, fewest
+from hpcmlmc.methods.control_variates.controlled import Standing, order_of
+from hpcmlmc.methods.control_variates.design import Design, Planner, fewest
+from hpcmlmc.methods.control_variates.folds import FOLDS, Fold, Joint, pooled
 from hpcmlmc.methods.draws import Draws
-from hpcmlmc.methods.folds import FOLDS, Fold, Joint, pooled
 from hpcmlmc.methods.multilevel import HOPELESS
 from hpcmlmc.methods.one_level import PATIENCE, OneLevel
 from hpcmlmc.methods.options import Problem, Samples
@@ -97,7 +97,8 @@ class _Loop:
         self.pilot: Group = tuple(sorted((self.target, *options.candidates(self.model))))
         self.summaries: dict[str, Summary] = {}
         self.drawn: Counts = {}  # by stream, so that the pilot's samples are only under its own group
-        self.remarks: list[str] = []
+        ignored = isinstance(problem.quantity, Mean) and problem.quantity.cdf is not None
+        self.remarks = ['There is no distribution function: quantity.cdf needs "mc" or "mlmc".'] * ignored
 
     def run(self) -> Result:
         if self.options.is_fixed:

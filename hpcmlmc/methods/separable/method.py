@@ -12,12 +12,12 @@ from pydantic import Field
 from hpcmlmc._errors import RunError
 from hpcmlmc._pictures import exhibit_of
 from hpcmlmc._schema import BadKey, Flag
-from hpcmlmc.methods import sides
-from hpcmlmc.methods.crossing import SIDES, Crossing, Sizes
 from hpcmlmc.methods.multilevel import HOPELESS
 from hpcmlmc.methods.one_level import PATIENCE, OneLevel
 from hpcmlmc.methods.options import Problem, Samples
 from hpcmlmc.methods.quantities import Probability
+from hpcmlmc.methods.separable import sides
+from hpcmlmc.methods.separable.crossing import SIDES, Crossing, Sizes
 from hpcmlmc.models.split import Event, Splittable
 from hpcmlmc.runtime.blocks import round_down, round_up
 from hpcmlmc.runtime.result import Level, Result, State

@@ -211,7 +211,7 @@ class Comparisons(Capacities):
 
     def compare(self, solve: Solve, start: int, stop: int) -> tuple[Pairs, int]:
         """With these capacities, and how many of them failed."""
-        from hpcmlmc.methods.comparing import Undecided, count_failures
+        from hpcmlmc.methods.separable.comparing import Undecided, count_failures
 
         split, n = self.split(solve.model), len(self.responses)
         rows, powers, failed = np.zeros(n + self.doomed), np.zeros(5), 0

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from hpcmlmc._pictures import Bars, Chart, Picture, Series
-from hpcmlmc.methods.folds import Controlled, Data, Fold, pooled
+from hpcmlmc.methods.control_variates.folds import Controlled, Data, Fold, pooled
 from hpcmlmc.methods.one_level import reaches
 from hpcmlmc.methods.quantities import Mean, Quantity, StandardDeviation
 from hpcmlmc.runtime.result import Level, Result
