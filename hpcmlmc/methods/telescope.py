@@ -134,6 +134,8 @@ class Telescope:
                 warnings.append(f"Level {self.finest} refines no other level, so the bias leaves out its own error.")
             elif self.bias >= 1e-3 * self.std_error:
                 warnings += self.trend.warnings(self.bias, hierarchy.model.error_ratio)
+                if self.finest == hierarchy.base + 1 == hierarchy.model.max_level and not hierarchy.model.error_ratio:
+                    warnings.append("The bias rests on one correction and an assumed rate. Raise model.max_level.")
         if hierarchy.selective and self.corrections:
             details["form"] = self.form
         if self.std_error > 0 and (variance := hierarchy.plain_variance(data, chain, self.estimate)) > 0:

@@ -161,6 +161,17 @@ def test_failed_samples_follow_the_policy():
     result = run(study(function, failures={"policy": "skip", "max_share": 0.1}, abs_tol=0.005))
     assert result.groups[0]["samples"] == result.levels[1].solves - result.failed_samples < result.levels[1].solves
     assert abs(result.estimate) < 3 * result.rmse
+    assert "The controls stand in for the samples that were left out" in result.warnings[0]
+
+
+def test_a_change_of_mode_that_only_the_target_has_is_covered():
+    """One sample in ten is cut off. The mean of min(x, a) is a Φ(−a) − φ(a)."""
+    truth, covered = 1.3 * stats.norm.sf(1.3) - stats.norm.pdf(1.3), 0
+    for seed in range(100):
+        tables = study(lambda level, x, y: np.minimum(x, 1.3) if level else x + 0.01 * y, abs_tol=0.02)
+        low, high = run(tables | {"seed": seed}).interval
+        covered += low <= truth <= high
+    assert covered >= 90
 
 
 def test_measured_costs_overrule_declared_ones():

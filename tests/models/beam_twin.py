@@ -15,7 +15,9 @@ class Twin:
         i, j = cKDTree(x).query_pairs(horizon, output_type="ndarray").T
         crosses = (x[i, 0] < middle) != (x[j, 0] < middle)
         height = x[i, 1] + (x[j, 1] - x[i, 1]) * (middle - x[i, 0]) / np.where(crosses, x[j, 0] - x[i, 0], 1)
-        self.i, self.j = i, j = [end[~crosses | (height > notch + 1e-9)] for end in (i, j)]
+        share = np.where(crosses, (np.ceil(height / dx - 1e-9) - notch / dx).clip(0, 1), 1.0)  # of its row, left uncut
+        i, j, share = (each[share > 1e-9] for each in (i, j, share))
+        self.i, self.j = i, j
         self.length = np.hypot(*(x[j] - x[i]).T)
         self.direction = np.ascontiguousarray((x[j] - x[i]).T / self.length)
 
@@ -25,8 +27,8 @@ class Twin:
         area = (1 / K - 1 / (np.exp(K) - 1) + ALPHA / 2) / (1 + ALPHA)
         self.s0 = 0.3 * (fc - 8) ** (2 / 3) / modulus
         self.sc = self.s0 + 2 * energy / (THICKNESS * c * horizon**4 * self.s0 * area)
-        neighbours = np.bincount(np.append(i, j))
-        self.whole = 2 * np.pi**3 / (neighbours[i] + neighbours[j]) * c * volume**2
+        neighbours = np.bincount(np.append(i, j), np.append(share, share))
+        self.whole = share * 2 * np.pi**3 / (neighbours[i] + neighbours[j]) * c * volume**2
         self.stiffness, self.largest = self.whole.copy(), self.s0.copy()
 
         blocks = np.zeros((len(x), 2, 2))

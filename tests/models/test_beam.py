@@ -257,3 +257,17 @@ def test_a_sweep_over_depth_gives_the_size_effect(tmp_path):
 def test_bad_input(keys, message):
     with pytest.raises(ValueError, match=message):
         model(**keys)
+
+
+def test_the_load_falls_steadily_with_a_notch_that_ends_within_a_cell():
+    loads = [model(strength=42.3, notch=notch).perfect_load(0) for notch in (40.0, 45.0, 49.9, 50.0, 50.1, 55.0, 60.0)]
+    assert (np.diff(loads) < 0).all()
+    assert loads[2:5] == pytest.approx([loads[3]] * 3, rel=0.01)
+    assert loads[1] == pytest.approx(model(strength=42.3, notch=45.0).perfect_load(1), rel=0.06)
+
+
+def test_an_unresolved_notch_and_a_bias_from_one_correction_are_warned_of():
+    keys = {"model.strength": 42.3, "model.notch": 1.0, "model.max_level": 1, "quantity.cdf": False}
+    warnings = " ".join(run(Study.from_file(NOTCHED, keys)).warnings)
+    assert "shorter than a cell" in warnings
+    assert "rests on one correction" in warnings

@@ -230,3 +230,12 @@ def test_an_impossible_draw_is_a_failed_sample(name, drawn, message):
 def test_bad_input_names_its_key(name, keys, message):
     with pytest.raises(StudyError, match=message):
         shell(name, **keys)
+
+
+def test_a_deep_roof_is_warned_of():
+    """A semicircular pinned arch buckles under 5.88 EI/R², by a corotational beam model."""
+    keys = {"radius": 1000.0, "length": 20.0, "layup": [0], "ply_thickness": 5.0, "ply": {"E": 1e4, "nu": 0.0}}
+    deep = shell("roof", nonlinear(80, 2), half_angle=90.0, **keys)
+    assert perfect(deep).load / (5.88 * 1e4 * 20 * 5**3 / 12 / 1000**2) == pytest.approx(0.79, abs=0.01)
+    assert "21% too low" in deep.notes(0)[1][-1]
+    assert not any("too deep" in warning for warning in shell("roof", nonlinear(8, 8)).notes(0)[1])

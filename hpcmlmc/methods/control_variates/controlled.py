@@ -18,6 +18,7 @@ from hpcmlmc.stats.blue import Group, unexplained, weighted_variance
 _ORDINARY_KURTOSIS = 10
 _SAMPLES_A_KURTOSIS = 6
 _EXACT_AGREEMENT = 1000  # samples in which a control must equal the target, for that to be believed
+_FEWEST_SOLVES = 36  # of a target with controls: they miss something that one sample in ten does in 2% of runs
 _SHOWN = 500
 
 
@@ -101,6 +102,10 @@ class Standing:
         kurtosis = max(outputs, 0.0 if exact else residual.kurtosis)
         if kurtosis > _ORDINARY_KURTOSIS and n < _SAMPLES_A_KURTOSIS * kurtosis:
             return f"Rare samples make most of the variance, and level {self.target} has seen too few of them."
+        if len(self.top) > 1 and n < _FEWEST_SOLVES:
+            return (
+                f"With {n} solves on level {self.target}, a change of mode in one sample in ten may be unseen."
+            )
         return None
 
     def _interval(self) -> tuple[float, float]:

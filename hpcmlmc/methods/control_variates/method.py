@@ -270,6 +270,11 @@ class _Loop:
         details = result.details | self.options.scope(self.model)
         details["plain_cost"] = now.plain_analyses * self.model.cost(self.target)
         warnings = (*filter(None, reasons), *self.remarks)
+        if len(now.top) > 1 and any(summary.failed for summary in self.summaries.values()):
+            warnings += (
+                "The controls stand in for the samples that were left out, so this is not the answer for those that "
+                'solve, and the error does not hold the difference. For that answer, use "mc" with a level.',
+            )
         return replace(
             result, state=state, tolerance=self.options.tolerance(now.estimate), warnings=warnings, details=details
         )

@@ -53,20 +53,29 @@ class Lattice:
         """Each node's two bonds along each offset, summed."""
         return np.array([row + np.roll(row, shift) for row, shift in zip(held, self.shifts, strict=True)])
 
-    @cached_property
-    def present(self) -> BoolArray:
-        """The bonds (14, size) that join two nodes, and neither cross the notch nor touch its tip."""
+    def _uncut(self, notch: int) -> BoolArray:
+        """The bonds (14, size) that join two nodes, and neither cross such a notch nor touch its tip."""
         inside, (a, b) = self.flat(1.0), OFFSETS.T[:, :, None]
         column, row = np.indices(self.places.shape) + 0.5
         gap = self.flat((self.columns + 1) // 2 - column)
-        cut = (gap * (gap - a) < 0) & (self.flat(row) + b * gap / np.where(a, a, 1) <= self.notch + 1e-9)
+        cut = (gap * (gap - a) < 0) & (self.flat(row) + b * gap / np.where(a, a, 1) <= notch + 1e-9)
         return np.asarray((inside * self.ahead(inside) > 0) & ~cut)
 
     @cached_property
+    def present(self) -> BoolArray:
+        return self._uncut(math.floor(self.notch + 1e-9))
+
+    @cached_property
     def surface_correction(self) -> Array:
-        """Stiffens the bonds of nodes that have fewer than the π³ neighbours of a whole horizon. Zero if absent."""
-        neighbours = self.around(1.0 * self.present).sum(axis=0)
-        return np.asarray(self.present * 2 * math.pi**3 / np.maximum(neighbours + self.ahead(neighbours), 1))
+        """Stiffens the bonds of nodes that have fewer than the π³ neighbours of a whole horizon. Zero if absent.
+
+        A notch that ends within a cell takes its share of the bonds there, so the load is continuous in its height.
+        """
+        whole, shares = math.floor(self.notch + 1e-9), 1.0 * self.present
+        if self.notch > whole + 1e-9:
+            shares -= (self.notch - whole) * (self.present & ~self._uncut(whole + 1))
+        neighbours = self.around(shares).sum(axis=0)
+        return np.asarray(shares * 2 * math.pi**3 / np.maximum(neighbours + self.ahead(neighbours), 1))
 
     def patches(self, span: float, width: float) -> tuple[IntArray, Array]:
         """The nodes under the punch and over the two supports, each with its cell's share of the patch."""

@@ -170,4 +170,9 @@ class Beam(InputModel):
 
     def notes(self, finest: int) -> tuple[dict[str, Any], list[str]]:
         details, warnings = super().notes(finest)
+        if 0 < (notch := self._means["notch"]) < (cell := self._means["depth"] / (self._cells[1] << finest)):
+            warnings.append(
+                f"The notch of {notch:.3g} mm is shorter than a cell on level {finest}, {cell:.3g} mm, so its effect "
+                "is not resolved, and is not in the bias. Lower model.spacing."
+            )
         return details, [*warnings, *self._warnings]

@@ -137,6 +137,8 @@ class ShellModel(InputModel):
             found["stability_point"] = point.kind
         found |= {"displacement": float(point.curve[-1, 0]), "factorisations": point.factorisations}
         found["curve"] = point.curve.tolist()
+        if self._caution:
+            found["warning"] = self._caution
         try:
             found["knockdown"] = 1.0 if normals is None else point.load / self.perfect_load(level)
         except SolveError:
@@ -144,11 +146,19 @@ class ShellModel(InputModel):
                 raise
         return np.array([point.load if self.table.output == "load" else found["knockdown"]]), found
 
+    @property
+    def _caution(self) -> str | None:
+        """The errors are those of a narrow roof against the exact buckling load of a pinned arch."""
+        if not isinstance(self.table, RoofTable) or (angle := mean_of(self.table.half_angle)) <= 20:
+            return None
+        error = np.interp(angle, [20, 30, 45, 60, 90], [0.02, 0.04, 0.08, 0.13, 0.21])
+        return f"This roof is too deep for moderate rotations: its load may be some {error:.0%} too low."
+
     def notes(self, finest: int) -> tuple[dict[str, Any], list[str]]:
         details, warnings = super().notes(finest)
         if self.table.level(finest).analysis != self.table.levels[-1].analysis:
             warnings.append(f"Level {finest} is a linear analysis, so this is not the non-linear buckling load.")
-        return details | {"analysis": str(self.table.level(finest))}, warnings
+        return details | {"analysis": str(self.table.level(finest))}, [*warnings, *filter(None, [self._caution])]
 
     def pictures(self) -> list[Picture]:
         return Gallery(self).pictures()
