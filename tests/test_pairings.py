@@ -82,6 +82,7 @@ FOR_MEANS = ("mc", "mlmc", "control-variates")
 REFUSED = {
     (name, "separable"): "has no cheap side" for name in models("") if name not in ("panel", "laminate", "separable")
 }
+REFUSED["cylinder", "form"] = "peak_to_peak makes it jump"
 
 
 @pytest.fixture(scope="module")

@@ -103,9 +103,7 @@ class Standing:
         if kurtosis > _ORDINARY_KURTOSIS and n < _SAMPLES_A_KURTOSIS * kurtosis:
             return f"Rare samples make most of the variance, and level {self.target} has seen too few of them."
         if len(self.top) > 1 and n < _FEWEST_SOLVES:
-            return (
-                f"With {n} solves on level {self.target}, a change of mode in one sample in ten may be unseen."
-            )
+            return f"With {n} solves on level {self.target}, a change of mode in one sample in ten may be unseen."
         return None
 
     def _interval(self) -> tuple[float, float]:

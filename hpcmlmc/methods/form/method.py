@@ -65,6 +65,8 @@ class Form(OnLimitState):
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
+        if reason := getattr(problem.model, "not_smooth", None):
+            raise BadKey("type", f'is "form", which needs a smooth output, but {reason}. Use "subset".')
         if self.envelope:
             if not hasattr(problem.model, "fixing"):
                 raise BadKey("envelope", "needs a model with named inputs.")

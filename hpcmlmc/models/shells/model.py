@@ -45,6 +45,8 @@ class ShellModel(InputModel):
         surface = Surface(shape.size, shape.grid(table.levels[0].elements), lines=self._lines, radius=shape.radius)
         self.inputs = Inputs(table.numbers(), surface, table.copula)
         self.has_knockdown = table.output == "load"
+        scaled = table.peak_to_peak is not None
+        self.not_smooth = "model.peak_to_peak makes it jump at the medians" if scaled else None
         self._plies = tuple(table.stack_inputs())
         self._meshes: dict[Counts, Mesh] = {}
         self._perfect: dict[int, float] = {}
