@@ -281,3 +281,9 @@ def test_bad_input(method, quantity, message):
                 lambda level, a, b, x: x, {"a": 1.0, "b": 0.0, "x": NORMAL}, quantity, {"type": "form"} | method
             )
         )
+
+
+def test_a_function_of_one_sample_with_no_stated_cost_gets_a_short_check():
+    result = run(study_of(lambda level, x, y: 3 - x, below(0.0), {"type": "form"}, vectorised=False))
+    assert (result.converged, result.estimate) == (True, pytest.approx(tail(3)))
+    assert result.levels[0].solves < 1000

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from tests.harness import CONFIGS, ROOT, cli, cli_json, command, numbers, write_study
+from tests.harness import CONFIGS, ROOT, below, cli, cli_json, command, numbers, write_study
 
 SMALL_PANEL = [CONFIGS / "panel.toml", "--set", "model.elements=[16, 12]", "--set", "method.rel_tol=0.3",
                "--set", "model.max_level=2", "--set", "quantity.below=280000"]  # fmt: skip
@@ -84,3 +84,20 @@ def test_a_model_that_prints_or_imports_petsc_disturbs_nothing(ranks, tmp_path):
     done = cli("run", write_study(tmp_path, source), "--json", cwd=tmp_path, ranks=ranks)
     assert json.loads(done.stdout)["converged"]
     assert "solving" in done.stderr
+
+
+@pytest.mark.parametrize("method", [{"type": "form"}, {"type": "subset", "rel_tol": 0.3}])
+def test_methods_that_choose_their_points_are_bit_identical_on_ranks_and_after_a_stop(method, tmp_path):
+    """The declared cost has each request spread over the workers. The model stalls the run until it is told not to."""
+    source = """
+        def f(level, x, y):
+            if os.path.exists("stall") and np.abs(x).max() > 1:
+                time.sleep(1)
+            return 3 - x - 0.05 * y * y
+    """
+    study = write_study(tmp_path, source, quantity=below(0.0), method=method, seconds_per_solve=0.01)
+    whole = cli_json("run", study, "--out", "whole.h5", cwd=tmp_path)
+    (tmp_path / "stall").touch()
+    assert cli_json("run", study, "--walltime", "0:08", cwd=tmp_path, ranks=3, status=75)["state"] == "stopped"
+    (tmp_path / "stall").unlink()
+    assert numbers(cli_json("run", study, cwd=tmp_path, ranks=4)) == numbers(whole)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -99,11 +100,8 @@ def ray(
         if found.end == "found":
             last[mode] = found.point
             return found.beta - beta
-        return (
-            math.inf
-            if found.end == "far" or not found.gradient.any() or found.point @ found.point > (beta + 3) ** 2
-            else math.nan
-        )
+        is_out_of_reach = found.end == "far" or not found.gradient.any() or length(found.point) > beta + 3
+        return math.inf if is_out_of_reach else math.nan
 
     def least_excess(mode: int, size: float) -> Errand[float]:
         """With any nearer design point that scouts find, which then becomes the mode's own."""
@@ -124,7 +122,7 @@ def ray(
         if min(found) > -2 * _CLOSE:
             return size, median, governing
         governing = own[int(np.argmin(found))]
-        size = yield from _falls_to_zero(lambda x, mode=governing: excess(mode, x), size / 1.2, 1.3, _CLOSE)  # type: ignore[misc]
+        size = yield from _falls_to_zero(partial(excess, governing), size / 1.2, 1.3, _CLOSE)
         if math.isnan(size):
             break
     return math.nan, median, -1

@@ -25,13 +25,21 @@ from hpcmlmc.methods.limit_state import LimitState, OnLimitState
 from hpcmlmc.methods.options import Problem
 from hpcmlmc.methods.quantities import Probability
 from hpcmlmc.methods.refinement import finer_margins
+from hpcmlmc.models.protocol import Model
 from hpcmlmc.runtime.result import Result
 from hpcmlmc.runtime.sampler import Runner
 from hpcmlmc.sampling.streams import normals
 
-_QUICK_SOLVE = 1e-3  # declared seconds, below which probes, curvatures and the check may take many solves
 _FEWEST_EFFECTIVE = 20  # samples of a check that can be believed
 _NOTABLE = 0.1  # share of the estimate, above which an error is warned of
+
+
+def _is_quick(model: Model, level: int) -> bool:
+    """Whether scouts, curvatures and the check may take many solves.
+
+    A function of one sample that does not state its cost may well wrap a slow solver.
+    """
+    return model.cost(level) < (1e-5 if getattr(model, "guesses_cost", False) else 1e-3)
 
 
 class Form(OnLimitState):
@@ -76,7 +84,7 @@ class Form(OnLimitState):
                 raise BadKey("envelope.inputs", str(error)) from None
 
     def plan(self, problem: Problem, level: int) -> Plan:
-        quick = problem.model.cost(level) < _QUICK_SOLVE
+        quick = _is_quick(problem.model, level)
         own = getattr(problem.model, "has_gradient", hasattr(problem.model, "gradient"))
         rules = Rules(self.step, self.max_iterations, own)
         return Plan(
@@ -94,13 +102,12 @@ def analyse(options: Form, problem: Problem, runner: Runner, state: LimitState) 
 
 def with_parts(result: Result, problem: Problem, runner: Runner) -> Result:
     """A sampling method's probability for a system, with the governing part and each part's own from design points."""
-    is_system = isinstance(problem.quantity, Probability) and problem.output == getattr(
-        problem.model, "main_output", ""
-    )
+    whole = getattr(problem.model, "main_output", "")
+    is_system = isinstance(problem.quantity, Probability) and problem.output == whole
     if not is_system or "parts" in result.details or math.isnan(result.estimate) or not problem.model.dimension(0):
         return result
     runner.publish(result)
-    options = Form(sorm=problem.model.cost(0) < _QUICK_SOLVE)
+    options = Form(sorm=_is_quick(problem.model, 0))
     about = analyse(options, problem, runner, LimitState.of(problem, 0))[0].about_parts()
     source = {"parts_from": f"{'SORM' if options.sorm else 'FORM'} on level 0"} if about else {}
     return replace(result, details=result.details | about | source)
@@ -150,7 +157,7 @@ class _Run:
         if not options.verify:
             return self._unverified(result)
 
-        quick = problem.model.cost(state.level) < _QUICK_SOLVE
+        quick = _is_quick(problem.model, state.level)
         usual = min(2**19, 2**24 // state.dimension) if quick else 4096
         budget = options.max_samples or (32 * usual if options.tolerance(1.0) else usual)
         for sampled in check(state, points, problem.seed, self.runner, partial(self._aim, quick), budget):
