@@ -1,7 +1,7 @@
 """What the models of study files share: named physical inputs, and facts about themselves for the user."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, Literal
 
@@ -13,6 +13,7 @@ from hpcmlmc._schema import Count, Table
 from hpcmlmc._types import Array
 from hpcmlmc.fem.solver import choose_backend
 from hpcmlmc.models.protocol import Model
+from hpcmlmc.sampling import streams
 from hpcmlmc.sampling.copula import Copula
 from hpcmlmc.sampling.inputs import Inputs, Values
 
@@ -28,6 +29,11 @@ def joined(parts: list[Any], join: Callable[[list[Any]], Any]) -> Any:
     if isinstance(parts[0], Mapping):
         return {name: join([part[name] for part in parts]) for name in parts[0]}
     return join(parts)
+
+
+def samples_of(values: Values) -> Iterator[Values]:
+    """Each sample's inputs, without their first axis."""
+    return (dict(zip(values, row, strict=True)) for row in zip(*values.values(), strict=True))
 
 
 class InputModel:
@@ -87,6 +93,15 @@ class InputModel:
 
     def at_mean(self, level: int) -> Any:
         return self.respond(level, self.inputs.means(level))
+
+    def sample(self, level: int, normals: Array | None = None) -> Values:
+        """The inputs for one vector of normals, or else at their means."""
+        values = self.inputs.means(level) if normals is None else self.inputs.draw(np.atleast_2d(normals), level)
+        return next(samples_of(values))
+
+    def pictured_sample(self, level: int) -> Values:
+        """The same in every run."""
+        return self.sample(level, streams.normals(0, "picture", 0, 1, self.dimension(level)))
 
     def describe_sample(self, level: int, normals: Array) -> dict[str, Array]:
         """The random inputs of one sample (1, dimension), apart from its fields."""

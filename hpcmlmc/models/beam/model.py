@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from hpcmlmc._errors import SolveError
 from hpcmlmc._pictures import Chart, Map, Picture, Series
 from hpcmlmc._types import Array
-from hpcmlmc.models.base import InputModel
+from hpcmlmc.models.base import InputModel, samples_of
 from hpcmlmc.models.beam.concrete import WEAKEST, Material
 from hpcmlmc.models.beam.lattice import Lattice, Loading, Outcome, Specimen
 from hpcmlmc.models.beam.table import BeamTable
@@ -19,16 +19,11 @@ from hpcmlmc.sampling.distributions import Distribution
 from hpcmlmc.sampling.fields.domain import Domain
 from hpcmlmc.sampling.inputs import Inputs, Values
 from hpcmlmc.sampling.numbers import is_field
-from hpcmlmc.sampling.streams import normals
 
 MOST_INERTIA = 0.01
 """The kinetic energy at the peak load, as a share of the work done, up to which a test is quasi-static."""
 
 _lattice = lru_cache(maxsize=8)(Lattice)
-
-
-def _sample(values: Values, n: int) -> Values:
-    return {name: value[n] for name, value in values.items()}
 
 
 class Beam(InputModel):
@@ -107,12 +102,11 @@ class Beam(InputModel):
         return peak
 
     def respond(self, level: int, values: Values) -> Array:
-        return np.array([self._peak(level, _sample(values, n)) for n in range(len(values["depth"]))])
+        return np.array([self._peak(level, sample) for sample in samples_of(values)])
 
     def examine(self, level: int, normals: Array | None) -> tuple[Array, dict[str, Any]]:
         """One sample's peak load, or else that at the means, with the facts of its solve."""
-        values = self.inputs.means(level) if normals is None else self.inputs.draw(normals, level)
-        specimen, outcome = self._test(level, _sample(values, 0))
+        specimen, outcome = self._test(level, self.sample(level, normals))
         peak = outcome.loads.argmax()
         return outcome.loads[[peak]], {
             "deflection_at_peak": float(outcome.deflections[peak]),
@@ -125,17 +119,17 @@ class Beam(InputModel):
         """Of a uniform beam, with every input at its mean."""
         return float(self.at_mean(level)[0])
 
-    def _broken(self, level: int, values: Values) -> tuple[Specimen, Outcome]:
-        specimen, loading = self.specimen(level, _sample(values, 0))
+    def _broken(self, level: int, sample: Values) -> tuple[Specimen, Outcome]:
+        specimen, loading = self.specimen(level, sample)
         return specimen, specimen.bend(replace(loading, fall=0.3))
 
     def pictures(self) -> list[Picture]:
         level = max((level for level in range(self.max_level + 1) if self.cost(level) < 0.2), default=0)
-        values = self.inputs.draw(normals(0, "picture", 0, 1, self.dimension(level)), level)
-        specimen, outcome = self._broken(level, values)
+        sample = self.pictured_sample(level)
+        specimen, outcome = self._broken(level, sample)
         outcomes = {"This sample": outcome}
         if self.dimension(level):
-            outcomes["Every input at its mean"] = self._broken(level, self.inputs.means(level))[1]
+            outcomes["Every input at its mean"] = self._broken(level, self.sample(level))[1]
         curves = []
         for label, test in outcomes.items():
             shown = slice(None, None, 1 + len(test.loads) // 600)
@@ -143,7 +137,7 @@ class Beam(InputModel):
 
         damage, middle = specimen.damage(), (specimen.lattice.columns + 1) // 2
         damage[middle - 1 : middle + 1, : round(specimen.lattice.notch)] = np.nan
-        strength = np.maximum(np.broadcast_to(values["strength"][0], damage.shape), WEAKEST)
+        strength = np.maximum(np.broadcast_to(sample["strength"], damage.shape), WEAKEST)
         maps = [Map("One sample's compressive strength (MPa)", self._size, strength)] * is_field(self._table.strength)
         maps.append(Map("The crack: the share of their strength that a node's bonds have lost", self._size, damage))
         chart = Chart("Load against deflection", "Deflection of the punch (mm)", "Load (N)", curves)

@@ -13,13 +13,12 @@ from hpcmlmc.fem import cosserat
 from hpcmlmc.fem.cosserat import U, V
 from hpcmlmc.fem.grid import Grid
 from hpcmlmc.fem.solver import Backend, choose_backend, memory_needed, open_solver
-from hpcmlmc.models.base import InputModel
+from hpcmlmc.models.base import InputModel, samples_of
 from hpcmlmc.models.cosserat.table import CosseratTable, impossible
 from hpcmlmc.sampling.distributions import Distribution
 from hpcmlmc.sampling.fields.domain import GAUSS_POINTS, Domain
 from hpcmlmc.sampling.inputs import Inputs, Values
 from hpcmlmc.sampling.numbers import mean_of
-from hpcmlmc.sampling.streams import normals
 
 _KEPT_DOFS = 250_000  # up to which a level keeps its factor's memory and symbolic analysis between solves
 
@@ -103,16 +102,15 @@ class Cosserat(InputModel):
         return float(abs(axial[middle].mean()) / worst), index / worst
 
     def respond(self, level: int, values: Values) -> Array:
-        samples = ({name: value[n] for name, value in values.items()} for n in range(len(values["R"])))
-        return np.array([self._failure(level, sample)[0] for sample in samples])
+        return np.array([self._failure(level, sample)[0] for sample in samples_of(values)])
 
     def pictures(self) -> list[Picture]:
         level = max((level for level in range(self.max_level + 1) if self.dofs(level) < 15_000), default=0)
-        values = self.inputs.draw(normals(0, "picture", 0, 1, self.dimension(level)), level)
-        _, index = self._failure(level, {name: value[0] for name, value in values.items()})
+        sample = self.pictured_sample(level)
+        _, index = self._failure(level, sample)
         size = (self._table.size,) * 2
         maps = [
-            Map("One sample's misalignment (degrees)", size, np.broadcast_to(values["misalignment"][0], index.shape)),
+            Map("One sample's misalignment (degrees)", size, np.broadcast_to(sample["misalignment"], index.shape)),
             Map("Its failure index at its strength", size, index),
         ]
         return [Picture("model", "From one solve on a coarse level.", maps)]

@@ -9,11 +9,11 @@ import numpy as np
 from hpcmlmc._pictures import Map, Picture
 from hpcmlmc._types import Array
 from hpcmlmc.fem.buckling import Shifted
+from hpcmlmc.models.base import samples_of
 from hpcmlmc.models.panel.mesh import Mesh
 from hpcmlmc.models.panel.model import Panel, require_compression
 from hpcmlmc.models.panel.table import PanelTable
 from hpcmlmc.sampling.inputs import Values
-from hpcmlmc.sampling.streams import normals
 
 _KEPT_DOFS = 100_000  # up to which a level keeps its factor's memory and symbolic analysis between solves
 _GAP = 0.03  # of the shift below its guess, which knows nothing of local weakness
@@ -76,14 +76,13 @@ class VaryingPanel(Panel):
         return factor, mesh, mode
 
     def respond(self, level: int, values: Values, group: Any = None) -> Array:
-        samples = ({name: value[n] for name, value in values.items()} for n in range(len(values["length"])))
-        return self._output(np.array([self._solve(level, sample, group)[0] for sample in samples]), values)
+        return self._output(np.array([self._solve(level, sample, group)[0] for sample in samples_of(values)]), values)
 
     def pictures(self) -> list[Picture]:
         level = self._picture_level
-        values = self.inputs.draw(normals(0, "picture", 0, 1, self.dimension(level)), level)
-        _, mesh, mode = self._solve(level, {name: value[0] for name, value in values.items()})
-        field = values[self._shown].reshape(-1, *self._elements(level))[0]
+        sample = self.pictured_sample(level)
+        _, mesh, mode = self._solve(level, sample)
+        field = sample[self._shown].reshape(-1, *self._elements(level))[0]
         maps = [
             Map(f"One sample of {self._shown}, in the bottom ply", self._size, field),
             Map("Its buckling mode", self._size, self._deflection(mesh, mode)),

@@ -1,7 +1,6 @@
 """The shells of Fina et al. (2025). A level is a mesh and a type of analysis."""
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from hpcmlmc._types import Array
 from hpcmlmc.composites.lamination import require_positive
 from hpcmlmc.fem.solver import choose_backend
 from hpcmlmc.fem.stability import Buckling
-from hpcmlmc.models.base import InputModel
+from hpcmlmc.models.base import InputModel, samples_of
 from hpcmlmc.models.shells.mesh import Mesh, sections
 from hpcmlmc.models.shells.pictures import Gallery
 from hpcmlmc.models.shells.shapes import Counts, Cylinder, FoldedPlate, Roof, Shape
@@ -23,11 +22,6 @@ from hpcmlmc.sampling.numbers import mean_of
 
 _SHAPES: dict[type[ShellTable], type[Shape]] = {FoldedPlateTable: FoldedPlate, RoofTable: Roof, CylinderTable: Cylinder}
 _KEPT_DOFS = 120_000  # up to which a mesh keeps its factor's memory and symbolic analysis between solves
-
-
-def _samples(values: Values) -> Iterator[Values]:
-    """Each sample's inputs, without their first axis."""
-    return ({name: value[n] for name, value in values.items()} for n in range(len(values["length"])))
 
 
 class ShellModel(InputModel):
@@ -72,10 +66,6 @@ class ShellModel(InputModel):
     def memory(self, level: int, ranks: int = 1) -> float:
         dofs = self.dofs(level)
         return 4e8 + dofs * (4500 + math.log2(dofs) * (250 if self._backend == "slepc" else 750))
-
-    def sample(self, level: int, normals: Array | None = None) -> Values:
-        """The inputs for one vector of normals, or at their means, where the structure is perfect."""
-        return next(_samples(self.inputs.means(level) if normals is None else self.inputs.draw(normals[None], level)))
 
     def imperfection(self, sample: Values) -> Array:
         """At the nodes, after scaling about its mean."""
@@ -127,13 +117,13 @@ class ShellModel(InputModel):
         return self._perfect[level]
 
     def respond(self, level: int, values: Values) -> Array:
-        loads = np.array([self.analyse(self.table.level(level), sample).load for sample in _samples(values)])
+        loads = np.array([self.analyse(self.table.level(level), sample).load for sample in samples_of(values)])
         return loads if self.table.output == "load" else loads / self.perfect_load(level)
 
     def examine(self, level: int, normals: Array | None) -> tuple[Array, dict[str, Any]]:
         """One sample's output, or that at the mean, and what else its analysis found."""
         own = self.table.level(level)
-        point = self.analyse(own, self.sample(level, None if normals is None else normals[0]))
+        point = self.analyse(own, self.sample(level, normals))
         found: dict[str, Any] = {"analysis": str(own)}
         if own.analysis == "non-linear":
             found["stability_point"] = point.kind
