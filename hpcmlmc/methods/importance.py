@@ -43,8 +43,7 @@ class Weighted(Probabilities):
 
     def effective_size(self, data: Data) -> float:
         """How many failures of equal weight would say as much as those of the longest stream."""
-        failures = _failures(data)
-        return failures.count * failures.mean**2 / failures.mean_square if failures.mean_square > 0 else 0.0
+        return _failures(data).effective_size
 
     def distrust(self, data: Data, chain: Chain) -> dict[int, str]:
         if self.draws.density is None:

@@ -20,6 +20,9 @@ from hpcmlmc.sampling.sobol import REPLICATES
 HOPELESS = 10**11
 """Samples beyond which a run with no budget does not set out."""
 
+PATIENCE = 600.0
+"""The declared seconds after which a run with no budget gives up, if it has seen nothing to go by."""
+
 _NEGLIGIBLE = 0.1  # the share of the tolerance that a bias may take if the corrections are not seen to fall
 
 
@@ -40,7 +43,7 @@ class Loop:
         self.min_level = self.max_level if self.single else min(self.hierarchy.base + 2, self.max_level)
         self.sobol = self.hierarchy.draws.sobol
         self.warmup = self._whole(max(self.options.warmup, self.hierarchy.fewest_samples(alone=False)))
-        self.patience = self.options.max_samples or int(np.clip(600 / self._cheapest(), 1e4, 1e7))
+        self.patience = self.options.max_samples or int(np.clip(PATIENCE / self._cheapest(), 1e4, 1e7))
         """Samples after which a run that has seen nothing to go by gives up."""
 
     def _cheapest(self) -> float:

@@ -16,8 +16,6 @@ from hpcmlmc.runtime import summary as rows
 from hpcmlmc.runtime.summary import Summary
 
 _SLOWEST_DEFAULT = 10.0  # declared seconds of a solve on a level that nobody has asked for
-PATIENCE = 600.0
-"""The declared seconds after which a run with no budget gives up, if it has seen nothing to go by."""
 
 
 class OneLevel(Tolerance):

@@ -21,6 +21,11 @@ class Column:
         return self.mean**2 + self.variance * (self.count - 1) / max(self.count, 1)
 
     @property
+    def effective_size(self) -> float:
+        """Of weights: how many equal ones would say as much."""
+        return self.count * self.mean**2 / self.mean_square if self.mean_square > 0 else 0.0
+
+    @property
     def doubt(self) -> float:
         """The relative error of `variance`, taken to be no less than for a normal variable."""
         return float(np.sqrt(max(self.kurtosis - 1, 2.0) / max(self.count, 1)))

@@ -18,8 +18,8 @@ from hpcmlmc.methods.control_variates.controlled import Standing, order_of
 from hpcmlmc.methods.control_variates.design import Design, Planner, fewest
 from hpcmlmc.methods.control_variates.folds import FOLDS, Fold, Joint, pooled
 from hpcmlmc.methods.draws import Draws
-from hpcmlmc.methods.multilevel import HOPELESS
-from hpcmlmc.methods.one_level import PATIENCE, OneLevel
+from hpcmlmc.methods.multilevel import HOPELESS, PATIENCE
+from hpcmlmc.methods.one_level import OneLevel
 from hpcmlmc.methods.options import Problem, Samples
 from hpcmlmc.methods.quantities import Mean, StandardDeviation, Variance
 from hpcmlmc.methods.terms import Term

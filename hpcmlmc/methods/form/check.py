@@ -97,8 +97,7 @@ def check(
         need = min(1.1 * summary.samples * min(error / max(wanted, 1e-300), 1e6) ** 2, budget) if error > wanted else 0
         over = blocks.round_down(need, coarse=True) <= summary.samples and (error <= wanted or need == budget)
         plan = None if over else Planned(state.level, need, need - summary.samples, {state.level: 1.0}, sampler)
-        effective = seen.count * seen.mean**2 / seen.mean_square if seen.mean_square > 0 else 0.0
-        yield Sampled(max(probability, 0.0), error, summary.samples, effective, summary[1].mean, plan)
+        yield Sampled(max(probability, 0.0), error, summary.samples, seen.effective_size, summary[1].mean, plan)
         if over:
             return
         count = min(max(int(need), int(1.25 * summary.samples) + 8), 8 * summary.samples, budget)

@@ -12,8 +12,8 @@ from pydantic import Field
 from hpcmlmc._errors import RunError
 from hpcmlmc._pictures import exhibit_of
 from hpcmlmc._schema import BadKey, Flag
-from hpcmlmc.methods.multilevel import HOPELESS
-from hpcmlmc.methods.one_level import PATIENCE, OneLevel
+from hpcmlmc.methods.multilevel import HOPELESS, PATIENCE
+from hpcmlmc.methods.one_level import OneLevel
 from hpcmlmc.methods.options import Problem, Samples
 from hpcmlmc.methods.quantities import Probability
 from hpcmlmc.methods.separable import sides

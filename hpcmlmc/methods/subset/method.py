@@ -22,7 +22,7 @@ from hpcmlmc.methods.draws import fingerprint
 from hpcmlmc.methods.errands import Agent, Job
 from hpcmlmc.methods.hierarchy import Z95
 from hpcmlmc.methods.limit_state import LimitState, OnLimitState
-from hpcmlmc.methods.multilevel import HOPELESS
+from hpcmlmc.methods.multilevel import HOPELESS, PATIENCE
 from hpcmlmc.methods.options import Problem, Samples
 from hpcmlmc.methods.quantities import Probability
 from hpcmlmc.methods.refinement import finer_margins
@@ -215,7 +215,7 @@ class _Estimation:
         options, sampler = self.options, self.sampler
         cost = self.problem.model.cost(sampler.level) * sampler.solves
         patience = options.max_samples or int(
-            np.clip(600 / cost, 1e4, 1e6 if self.pilot["failing"] or not sampler.stages else 1e4)
+            np.clip(PATIENCE / cost, 1e4, 1e6 if self.pilot["failing"] or not sampler.stages else 1e4)
         )
         count = math.ceil(min(2 * options.fit_samples, patience) / sampler.cohort)
 
