@@ -25,7 +25,7 @@ from hpcmlmc.runtime.sampler import USUAL, Call, Sampler
 
 
 class Failures(Table):
-    """What to do with a sample on which the model raises, returns no finite number, or runs out of time."""
+    """What to do with a sample on which the model raises, returns NaN, or runs out of time."""
 
     policy: Literal["stop", "count", "skip"] = "stop"
     """"stop" ends the run. "count" takes the sample as a failure of the structure, for a probability. "skip" leaves
@@ -102,6 +102,16 @@ def describe(error: BaseException) -> tuple[str, str]:
     return f"{type(error).__name__}: {error}", "".join(traceback.format_exception(error))
 
 
+def _refuse_infinite(values: Array, level: int, indices: IntArray) -> None:
+    """An infinite output is a real one, so no policy may leave it out of an average."""
+    if len(infinite := np.flatnonzero(np.isinf(values))):
+        reason = (
+            f"the model returned {values[infinite[0]]}, so its output has no finite mean or variance. "
+            "Ask for a probability or a quantile, or have the model return NaN if this is a failed solve."
+        )
+        raise SampleFailed(int(indices[infinite[0]]), level, reason)
+
+
 class GuardedModel:
     """A `Solve` for one block: it calls the model, applies the policy, and counts the work."""
 
@@ -114,6 +124,7 @@ class GuardedModel:
         warm: set[int],
         group: Any = None,
         output: str | None = None,
+        needs_finite: bool = False,
     ) -> None:
         self.model = model
         self.work = np.zeros((summary.WORK_ROWS, finest + 1))
@@ -122,7 +133,7 @@ class GuardedModel:
         self._output, self._call = output, USUAL
         self.stopped_on: Array | None = None  # the normals of the solve that has ended the block
         self._stand_in = counted_as if failures.policy == "count" else math.nan
-        self._counts_solves = True
+        self._counts_solves, self._needs_finite = True, needs_finite
 
     def through(self, model: Any, tally: Literal["solves", "failures", "nothing"]) -> "GuardedModel":
         other = copy.copy(self)
@@ -192,11 +203,10 @@ class GuardedModel:
             reason, trace = describe(error)
         else:
             values = checked(returned, level, indices, self._call.output or self._output)
-            bad = np.flatnonzero(~np.isfinite(values))
-            if not len(bad):
-                return values
-            for i in bad:
-                reason = f"the model returned {values[i]}."
+            if self._needs_finite and not self._call.trial:
+                _refuse_infinite(values, level, indices)
+            for i in np.flatnonzero(np.isnan(values)):
+                reason = "the model returned nan."
                 values[i] = self._try_again(level, normals[i : i + 1], indices[i : i + 1], retries, reason, "")
             return values
         if n == 1:

@@ -36,7 +36,10 @@ class Solve(Protocol):
         """The time that solves have taken so far."""
 
     def __call__(self, level: int, normals: Array, indices: IntArray, call: Call = USUAL) -> Array:
-        """Outputs (n,) of the samples with these `indices`: NaN if skipped, infinite if counted as a failure."""
+        """Outputs (n,) of the samples with these `indices`, with infinite ones as the model gave them.
+
+        A failed solve gives NaN if it is skipped, and the infinity on the failing side if it is counted.
+        """
 
     def gradient(self, level: int, normals: Array, call: Call = USUAL) -> Array:
         """The derivatives (n, dimension) of a model that has its own. Each counts as a solve."""

@@ -50,6 +50,7 @@ class Setting:
     failures: Failures
     counted_as: float  # the output of a failed sample under the policy "count"
     output: str | None = None  # which of the model's named outputs
+    needs_finite: bool = False  # whether an infinite output leaves the quantity without a value
     warm: set[int] = field(default_factory=set)  # the levels that this copy of the model has solved on
 
 
@@ -132,8 +133,9 @@ def _work(task: Task, reply: Reply, group: Any) -> None:
 
     def guarded() -> GuardedModel:
         return GuardedModel(
-            model, setting.failures, setting.counted_as, sampler.level, setting.warm, group, setting.output
-        )
+            model, setting.failures, setting.counted_as, sampler.level, setting.warm, group, setting.output,
+            setting.needs_finite,
+        )  # fmt: skip
 
     if task.waiting:
         rows = sampler.resume(solve := guarded(), task.waiting)

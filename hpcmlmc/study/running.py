@@ -77,7 +77,8 @@ def new_record(study: Study) -> Record:
 def setting_of(study: Study) -> Setting:
     quantity = study._tables.quantity
     counted_as = -quantity.sign * math.inf if isinstance(quantity, Probability) else math.nan
-    return Setting(study._model, study._tables.failures, counted_as, study._output)
+    needs_finite = not isinstance(quantity, Probability)
+    return Setting(study._model, study._tables.failures, counted_as, study._output, needs_finite)
 
 
 def _repeat_command(study: Study, out: Path | None, address: str, level: int) -> str:

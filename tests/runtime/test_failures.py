@@ -8,6 +8,8 @@ from scipy import stats
 
 import hpcmlmc
 from hpcmlmc import Study
+from hpcmlmc.runtime.failures import Failures, GuardedModel
+from hpcmlmc.runtime.sampler import Call
 from hpcmlmc.study.solving import solve
 from tests.harness import below, numbers, run, study_of
 
@@ -42,7 +44,7 @@ def test_a_failed_sample_stops_the_run_and_can_be_repeated_from_its_address(func
 
 def test_a_sample_of_a_fitted_density_is_repeated_with_its_run_file(tmp_path):
     def function(level, x, y):
-        return np.where((x < -4) & (level == 1), np.inf, x)
+        return np.where((x < -4) & (level == 1), np.nan, x)
 
     study = Study(**study_of(function, below(-4.0), {"type": "importance", "rel_tol": 0.1}, max_level=2))
     with pytest.raises(RuntimeError, match="--run") as caught:
@@ -144,3 +146,13 @@ def test_a_sample_that_fails_on_two_levels_is_skipped_once(quantity):
 
     method, failures = {"type": "mlmc-sr", "abs_tol": 0.05, "warmup": 5000}, {"policy": "skip", "max_share": 1.4 * TAIL}
     assert run(study_of(function, quantity, method, failures=failures, max_level=4)).converged
+
+
+@pytest.mark.parametrize("trial", [False, True])
+@pytest.mark.parametrize("policy", [{}, {"policy": "count"}, {"policy": "skip", "max_share": 0.5}])
+def test_an_infinite_output_is_no_failed_solve(policy, trial):
+    model = Study(**study_of(lambda level, x, y: x * np.inf))._model
+    guarded = GuardedModel(model, Failures(**policy), -np.inf, 0, set())
+    outputs = guarded(0, np.array([[1.0, 0.0], [-1.0, 0.0]]), np.arange(2), Call(trial=trial))
+    assert outputs.tolist() == [np.inf, -np.inf]
+    assert not guarded.failed
