@@ -8,6 +8,7 @@ from hpcmlmc.cli.solve import describe
 from hpcmlmc.cli.starting import read_study
 from hpcmlmc.cli.summary import listing
 from hpcmlmc.runtime.installation import installation
+from hpcmlmc.runtime.result import spelled
 from hpcmlmc.study.solving import solve
 
 
@@ -19,6 +20,6 @@ def main(args: Namespace) -> int:
     inputs = study._model.dimension(solved["level"])
     lines = [("Random inputs", f"{inputs:,}"), ("At their means", describe(solved)), *found.items()]
     text = f"{to_toml(study.to_dict())}\n\n{args.study} is valid.\n{listing(lines)}"
-    data = {"study": study.to_dict(), "random_inputs": inputs, "solve": solved}
+    data = {"study": study.to_dict(), "random_inputs": inputs, "solve": solved | {"value": spelled(solved["value"])}}
     show(data | {name.lower(): value for name, value in found.items()}, text, args.json)
     return 0

@@ -9,7 +9,7 @@ from hpcmlmc.cli.output import prints_to_stderr, show
 from hpcmlmc.cli.starting import read_study
 from hpcmlmc.cli.summary import listing, tables
 from hpcmlmc.report import facts
-from hpcmlmc.runtime.result import Result
+from hpcmlmc.runtime.result import Result, spelled
 from hpcmlmc.study.solving import solve
 
 
@@ -26,5 +26,6 @@ def main(args: Namespace) -> int:
     inputs = [f"  {name} = {np.asarray(value).tolist()}" for name, value in found.get("inputs", {}).items()]
     more = Result(details=found.get("details", {}))
     lines = [listing(pairs)] if (pairs := facts.details(more)) else []
-    show(found, "\n".join([describe(found), *lines, *inputs, *(f"\n{table}" for table in tables(more))]), args.json)
+    text = "\n".join([describe(found), *lines, *inputs, *(f"\n{table}" for table in tables(more))])
+    show(found | {"value": spelled(found["value"])}, text, args.json)
     return 0

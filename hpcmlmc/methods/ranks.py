@@ -10,9 +10,11 @@ from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
+from scipy.special import bdtrc
 
+from hpcmlmc._errors import RunError
 from hpcmlmc._types import Array
-from hpcmlmc.methods.hierarchy import Chain, Data, Means
+from hpcmlmc.methods.hierarchy import Chain, Data, Means, Stream
 from hpcmlmc.methods.outputs import Levels, Outputs
 from hpcmlmc.methods.quantities import Cdf, Curve, ExpectedShortfall, Mean, Quantile
 from hpcmlmc.methods.telescope import Telescope
@@ -26,6 +28,8 @@ _KEPT = 2**22
 _Z_ONE_SIDED = 1.644854
 _Z_BAND = 3.3  # for all quantiles from 1% to 99% at once, at 95%
 _IN_THE_TAIL = 40, 3  # samples that the first level and a correction need there
+_NEGLIGIBLE_WEIGHT = 1e-4  # on infinite outputs: the quantile is then 3.7 standard errors of its rank away from them
+_CERTAIN = 1e-6  # the chance of so many infinite outputs, below which a statistic is taken to be infinite
 
 
 class Ranks(Means):
@@ -59,11 +63,35 @@ class Ranks(Means):
         sampler, summary = data[fine].sampler, data[fine].summary
         if (key := (sampler.key, summary.samples)) not in self._analysed:
             outputs = summary.values[: fine - sampler.first + 1]
-            present = np.isfinite(outputs).all(axis=0)
+            present = ~np.isnan(outputs).any(axis=0)
             halves = [Ranked.of(values[present]) for values in outputs[::-1]]
             replicate = summary.kept[present, 0].astype(int) % sampler.replicates if sampler.replicates else None
             self._analysed[key] = [self._term(halves, p, summary.samples, replicate) for p in self.probabilities]
         return self._analysed[key]
+
+    def room_for_infinities(self) -> tuple[float, float]:
+        """The probabilities of −∞ and of +∞ beyond which the statistic is infinite."""
+        return min(self.probabilities), 1 - max(self.probabilities)
+
+    def _near_infinity(self, stream: Stream, level: int) -> bool:
+        """Whether a level's statistic has weight on infinite outputs. Raises if there are plainly too many."""
+        sampler, summary = stream.sampler, stream.summary
+        outputs = summary.values[sampler.output(level)]
+        if not np.isinf(outputs).any():
+            return False
+        solved = int((~np.isnan(outputs)).sum())
+        for value, room in zip((-math.inf, math.inf), self.room_for_infinities(), strict=True):
+            found = summary.kept[outputs == value, 0]
+            if len(found) and bdtrc(len(found) - 1, solved, room) < _CERTAIN:
+                limit = f"at most {100 * room:.4g}% do" if room else "none does"
+                raise RunError(
+                    f"The quantity is infinite on level {level}: the model returned {value} for {len(found):,} of "
+                    f"{solved:,} samples, first for {sampler.stream}:{found[0]:.0f}, and the quantity is finite only "
+                    f"if {limit}. Ask for a probability, or for a part of the distribution that is finite."
+                )
+        ends = np.array([np.isneginf(outputs).sum(), solved - np.isposinf(outputs).sum()]) / solved
+        weightings = (self.weightings(p, solved, alone=sampler.first == sampler.level)[0] for p in self.probabilities)
+        return any(np.ptp(weighting(ends)) < 1 - _NEGLIGIBLE_WEIGHT for weighting in weightings)
 
     def _term(self, halves: list[Ranked], probability: float, samples: int, replicate: Any) -> Term:
         n = len(halves[0].ordered)
@@ -88,6 +116,9 @@ class Ranks(Means):
         return self.term(data, None, chain[0]).variance
 
     def distrust(self, data: Data, chain: Chain) -> dict[int, str]:
+        solved = [(n, level) for n in chain for level in range(data[n].sampler.first, n + 1)]
+        if near := [n for n, level in solved if self._near_infinity(data[n], level)]:
+            return dict.fromkeys(near, "Infinite outputs lie so close to the quantile that the answer may be infinite.")
         if short := [n for n in chain if data[n].summary.samples < self.fewest_samples(alone=n == chain[0])]:
             return dict.fromkeys(short, "Too few samples lie in the tail to say how well it is known.")
         if self.model.dimension(chain[0]) and not self.term(data, None, chain[0]).variance:
@@ -105,6 +136,10 @@ class Shortfalls(Ranks):
     def weightings(self, probability: float, count: int, alone: bool) -> tuple[Weighting, Weighting]:
         weighting = order.tail(probability, cast("ExpectedShortfall", self.problem.quantity).tail == "lower")
         return weighting, weighting
+
+    def room_for_infinities(self) -> tuple[float, float]:
+        outside = 1 - self.probabilities[0]
+        return (0.0, outside) if cast("ExpectedShortfall", self.problem.quantity).tail == "lower" else (outside, 0.0)
 
     def fewest_samples(self, alone: bool) -> int:
         return math.ceil((100 if alone else 5) / self.probabilities[0])

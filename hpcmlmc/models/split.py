@@ -32,7 +32,7 @@ def least_product(responses: Array, capacities: Array) -> Array:
 class Split:
     """A model's two sides. Each is given all inputs by name, with those of the other side at their means.
 
-    A side raises `SolveError`, or gives a number that is not finite, for a sample that is impossible.
+    A side raises `SolveError`, or gives NaN, for a sample that is impossible. An infinite number is a real one.
     """
 
     cheap: tuple[str, ...]  # the inputs on the side of the capacities

@@ -17,6 +17,8 @@ _POINT = ("given", "value")
 
 def _cell(value: Any) -> Any:
     """A spreadsheet would run a text that starts like a formula."""
+    if value == "-Infinity":
+        return value
     formula = isinstance(value, str) and (value.lstrip().startswith(("=", "+", "-", "@")) or value[:1] in ("\t", "\r"))
     return f"'{value}" if formula else value
 

@@ -101,15 +101,16 @@ def _output_label(record: Record) -> str:
 
 
 def kept_outputs(record: Record) -> tuple[Any, Any]:
-    """The kept samples' outputs and weights."""
+    """The kept samples' outputs, infinite ones included, and their weights."""
     kept = record.exhibits.get("outputs", {})
     values = np.array(kept.get("values", []), dtype=float)
     weights = np.array(kept.get("weights", np.ones(len(values))), dtype=float)
-    return values[np.isfinite(values)], weights[np.isfinite(values)]
+    return values[~np.isnan(values)], weights[~np.isnan(values)]
 
 
 def distribution(record: Record) -> Drawn | None:
-    values, weights = kept_outputs(record)
+    outputs, all_weights = kept_outputs(record)
+    values, weights = outputs[np.isfinite(outputs)], all_weights[np.isfinite(outputs)]
     if len(values) < 10 or np.ptp(values) <= 1e-12 * np.abs(values).max():
         return None
     quantity, weighted = record.study["quantity"], bool(np.ptp(weights))
@@ -117,7 +118,8 @@ def distribution(record: Record) -> Drawn | None:
     threshold, upper = quantity.get("below", quantity.get("above")), "above" in quantity
     figure, (left, right) = canvas(2)
     order = np.argsort(-values if upper else values)
-    share = np.cumsum(weights[order]) / len(values)
+    beyond = all_weights[outputs == (np.inf if upper else -np.inf)].sum()
+    share = (beyond + np.cumsum(weights[order])) / len(outputs)
     bulk = values[order][share > 1e-4 * share[-1]]
     left.hist(
         values,
@@ -145,11 +147,12 @@ def distribution(record: Record) -> Drawn | None:
         right.legend()
     corrected = record.result.bias > 0
     kind = "weighted samples" if weighted else "samples"
-    return Drawn(
-        figure,
-        f"From the first {len(values):,} {kind} on level {level}."
-        + " The answer corrects that level's bias." * corrected,
-    )
+    caption = f"From the first {len(outputs):,} {kind} on level {level}."
+    if infinite := len(outputs) - len(values):
+        caption += f" Of these, {infinite:,} are infinite: they count in the probability, but not in the density."
+    if corrected:
+        caption += " The answer corrects that level's bias."
+    return Drawn(figure, caption)
 
 
 def cdf(record: Record) -> Drawn | None:

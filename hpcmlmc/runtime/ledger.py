@@ -57,6 +57,16 @@ class Ledger:
             del self.open[start]
             self.add(start, sum((block.late[i] for i in sorted(block.late)), block.settled))
 
+    def drop_failed(self) -> None:
+        """Forget the ranges that hold a failed solve, which leaves gaps to be filled."""
+        self.nodes = {start: node for start, node in self.nodes.items() if not node.failed}
+        self.open = {
+            start: block
+            for start, block in self.open.items()
+            if not any(piece.failed for piece in (block.settled, *block.late.values()))
+        }
+        self._prefix = None
+
     def gaps(self, stop: int) -> list[tuple[int, int]]:
         """The ranges below `stop` that no finished or open block covers."""
         covered = [(start, start + node.samples) for start, node in self.nodes.items()]

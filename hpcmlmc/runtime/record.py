@@ -12,7 +12,7 @@ import numpy as np
 
 from hpcmlmc._types import Array
 from hpcmlmc.runtime.ledger import Ledger, OpenBlock
-from hpcmlmc.runtime.result import Result, plain, result_from
+from hpcmlmc.runtime.result import Result, plain, result_from, spelled
 from hpcmlmc.runtime.sampler import Waiting
 from hpcmlmc.runtime.summary import Summary
 from hpcmlmc.stats.moments import Moments
@@ -44,7 +44,8 @@ def encode(record: Record) -> bytearray:
     with h5py.File(image, "w", userblock_size=HEADER_SIZE) as file:
         file.attrs["format"], file.attrs["format_version"] = FORMAT, VERSION
         for name in _DOCUMENTS:
-            file[name] = json.dumps(plain(getattr(record, name)))
+            document = _with_infinities(record.exhibits) if name == "exhibits" else getattr(record, name)
+            file[name] = json.dumps(plain(document))
         file["result"] = json.dumps(record.result.to_dict())
         streams = file.create_group("streams")
         for number, (key, ledger) in enumerate(record.ledgers.items()):
@@ -53,6 +54,13 @@ def encode(record: Record) -> bytearray:
                 group.attrs["key"], group.attrs["coarse"] = key, int(ledger.coarse)
                 group.update(_ledger_tables(ledger))
     return bytearray(image.getbuffer())
+
+
+def _with_infinities(exhibits: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
+    if "values" not in (kept := exhibits.get("outputs", {})):
+        return exhibits
+    values = np.array(kept["values"], dtype=float).tolist()
+    return exhibits | {"outputs": kept | {"values": [spelled(value) for value in values]}}
 
 
 def _ledger_tables(ledger: Ledger) -> dict[str, Any]:

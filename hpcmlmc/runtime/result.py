@@ -77,6 +77,13 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def spelled(value: Any) -> Any:
+    """An output for strict JSON, in which null would lose an infinity's sign. `float` reads it back."""
+    if isinstance(value, float) and math.isinf(value):
+        return "Infinity" if value > 0 else "-Infinity"
+    return value
+
+
 def result_from(data: dict[str, Any]) -> Result:
     """The inverse of `Result.to_dict`."""
 

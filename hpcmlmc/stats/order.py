@@ -31,6 +31,8 @@ def tail(probability: float, lower: bool) -> Weighting:
 
 @dataclass(frozen=True)
 class Ranked:
+    """Sorted samples. An infinite one keeps its rank but takes the nearest finite value, so it must get no weight."""
+
     ordered: Array
     ranks: IntArray
 
@@ -39,7 +41,10 @@ class Ranked:
         order = np.argsort(values, kind="stable")
         ranks = np.empty_like(order)
         ranks[order] = np.arange(len(order))
-        return cls(values[order], ranks)
+        ordered = values[order]
+        finite = ordered[np.isfinite(ordered)]
+        low, high = finite[[0, -1]] if len(finite) else (0.0, 0.0)
+        return cls(ordered.clip(low, high), ranks)
 
     def value(self, weighting: Weighting) -> float:
         n = len(self.ordered)

@@ -20,7 +20,7 @@ from hpcmlmc._version import __version__
 from hpcmlmc.methods.draws import from_name
 from hpcmlmc.methods.form.method import with_parts
 from hpcmlmc.methods.options import Method, Problem
-from hpcmlmc.methods.quantities import Probability
+from hpcmlmc.methods.quantities import Mean, Probability, StandardDeviation, Variance
 from hpcmlmc.runtime.checkpoints import open_checkpoints
 from hpcmlmc.runtime.controller import Controller, Observer, Silent
 from hpcmlmc.runtime.launch import with_pool
@@ -32,6 +32,7 @@ from hpcmlmc.runtime.stopping import Stopper
 from hpcmlmc.runtime.usage import Usage
 from hpcmlmc.runtime.worker import Setting
 from hpcmlmc.study.knockdown import with_knockdown
+from hpcmlmc.study.outdated import KEEPS_INFINITIES, drop_outdated
 from hpcmlmc.study.study import Study
 
 PathLike = str | os.PathLike[str]
@@ -77,7 +78,7 @@ def new_record(study: Study) -> Record:
 def setting_of(study: Study) -> Setting:
     quantity = study._tables.quantity
     counted_as = -quantity.sign * math.inf if isinstance(quantity, Probability) else math.nan
-    needs_finite = not isinstance(quantity, Probability)
+    needs_finite = isinstance(quantity, Mean | Variance | StandardDeviation)
     return Setting(study._model, study._tables.failures, counted_as, study._output, needs_finite)
 
 
@@ -112,8 +113,10 @@ def conduct(study: Study, pool: Pool, sitting: Sitting, method: Callable[[Contro
     )
     with open_checkpoints(sitting.out, new_record(study)) as checkpoints:
         record = checkpoints.record
-        record.exhibits["output"] = {"name": tables.quantity.output or tables.model.output_name, "unit": study._unit}
         _check_policy(record, checkpoints.earlier_study, sitting.out)
+        drop_outdated(record, checkpoints.earlier_study)
+        name = tables.quantity.output or tables.model.output_name
+        record.exhibits["output"] = {"name": name, "unit": study._unit, KEEPS_INFINITIES: True}
         if done := sum(piece.samples for ledger in record.ledgers.values() for piece in ledger.pieces()):
             sitting.observer.note(f"Resuming from {sitting.out}, which holds {done:,} samples.")
         controller = Controller(

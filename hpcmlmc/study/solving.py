@@ -121,8 +121,8 @@ def solve(
         else:
             returned = model.at_mean(level) if built_in and normals is None else model.evaluate(level, point)
         value = float(checked(returned, level, np.zeros(1, dtype=int), study._output)[0])
-        if not math.isfinite(value):
-            raise SampleFailed(0, level, f"the model returned {value}.")
+        if math.isnan(value):
+            raise SampleFailed(0, level, "the model returned nan.")
     except (Exception, SystemExit) as error:
         reason, trace = (error.reason, "") if isinstance(error, SampleFailed) else describe(error)
         inputs = "".join(f"\n  {name} = {np.asarray(v).tolist()}" for name, v in facts.get("inputs", {}).items())

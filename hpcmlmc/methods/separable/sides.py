@@ -9,7 +9,7 @@ from typing import Any, Literal, cast
 import numpy as np
 
 from hpcmlmc._errors import SolveError
-from hpcmlmc._types import Array
+from hpcmlmc._types import Array, BoolArray
 from hpcmlmc.methods.draws import fingerprint
 from hpcmlmc.models.protocol import Model
 from hpcmlmc.models.split import Event, Split, Splittable, least_product
@@ -26,6 +26,11 @@ _CHUNK = 2**14  # capacities that are held at once
 _SLICE = 0.25  # declared seconds
 _MOST_SLICES = 4096
 _MOST_ROW_COUNTS = 2**21  # in the ledger of one stream of comparisons
+
+
+def _has_nan(features: Array) -> BoolArray:
+    """For each sample. An infinite feature is a real one, and the limit state gives it its side."""
+    return np.asarray(np.isnan(features.reshape(len(features), -1)).any(axis=1))
 
 
 class _Side:
@@ -47,7 +52,7 @@ class _Side:
         if not self._found.size:
             self._found = np.empty((len(self._normals), *features.shape[1:]))
         self._found[chosen] = features
-        return np.where(np.isfinite(features.reshape(len(chosen), -1)).all(axis=1), 0.0, np.nan)
+        return np.where(_has_nan(features), np.nan, 0.0)
 
     evaluate_together = evaluate
 
@@ -114,8 +119,8 @@ class Responses(SplitSampler):
             fixed = {name: means[name].repeat(len(normals), axis=0) for name in split.cheap}
             values = inputs.draw(normals, self.level) | fixed
             found = split.together(values, group) if group is not None and split.together else split.responses(values)
-            if split.margins is not least_product and np.isfinite(found).all():
-                _require_numbers(split.margins(found, split.capacities(means)), "every cheap input at its mean")
+            if split.margins is not least_product and len(sound := found[~_has_nan(found)]):
+                _require_numbers(split.margins(sound, split.capacities(means)), "every cheap input at its mean")
             return found
 
         side = _Side(respond, self.normals(model, start, stop), getattr(model, "one_at_a_time", False))
@@ -168,7 +173,7 @@ class Capacities(SplitSampler):
 
         def capacities(normals: Array, group: Any) -> Array:
             found = split.capacities(inputs.draw(normals))
-            if split.margins is not least_product and len(self.responses) and np.isfinite(found).all():
+            if split.margins is not least_product and len(self.responses) and not np.isnan(found).any():
                 _require_numbers(split.margins(self.responses[:1], found), "the first response")
             return found
 

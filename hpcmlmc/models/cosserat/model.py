@@ -98,7 +98,7 @@ class Cosserat(InputModel):
         index = np.sqrt(shear**2 + (across / material["R"]) ** 2) / sample["shear_strength"]
         middle = (slice(n // 2, 3 * n // 2),) * 2  # away from the supports
         if not (worst := index[middle].max()) > 1e-9:
-            raise SolveError("straight fibres with nu = 0 never yield in this model.")
+            return math.inf, np.zeros_like(index)  # straight fibres with nu = 0 never yield
         return float(abs(axial[middle].mean()) / worst), index / worst
 
     def respond(self, level: int, values: Values) -> Array:

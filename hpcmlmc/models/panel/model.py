@@ -33,11 +33,6 @@ _FAMILY_DOFS = 500, 100_000
 _TRAINING = 40
 
 
-def require_compression(load: Array) -> None:
-    if not compresses(*load):
-        raise SolveError("the load that was drawn cannot buckle the panel: it compresses it in no direction.")
-
-
 class Panel(InputModel):
     def __init__(self, table: PanelTable) -> None:
         self._table = table
@@ -147,8 +142,9 @@ class Panel(InputModel):
         alphas, multiples = self._least_ratio(sections.stiffness), self._multiples(sections)
         factors, mesh = np.empty(len(alphas)), None
         for n, (stiffness, load) in enumerate(zip(sections.stiffness, sections.load, strict=True)):
-            require_compression(load)
-            if multiples[n] and self._has_family(level) and group is None:
+            if not compresses(*load):
+                factors[n] = math.inf
+            elif multiples[n] and self._has_family(level) and group is None:
                 factors[n] = self.family(level).solve(stiffness, alphas[n]) / multiples[n]
             else:
                 mesh = mesh or self._mesh(level, group)

@@ -33,11 +33,15 @@ def split_of(table: PanelTable, respond: Callable[..., Array], event: Event, reg
 
     def capacities(values: Values) -> Array:
         multiples = np.array([values[name] / mean for name, mean in means.items()])
+        pulled = np.zeros(multiples.shape[1], dtype=bool)
         for name, multiple in zip(means, multiples, strict=True):
-            if not (multiple > 0).all():
+            if name in ("Nx", "Ny"):
+                pulled = multiple <= 0
+            elif not (multiple > 0).all():
                 raise SolveError(f"the {name} that was drawn is opposite to its mean, for which the panel is solved.")
         features = np.full((multiples.shape[1], 1, 2), event.sign)
         features[:, 0, 1] *= -event.threshold * multiples.prod(axis=0)
+        features[pulled, 0] = 0.0, event.sign  # a panel in tension alone has an infinite factor
         return features
 
     return Split(

@@ -11,12 +11,16 @@ from hpcmlmc._types import Array
 from hpcmlmc.fem.buckling import Shifted
 from hpcmlmc.models.base import samples_of
 from hpcmlmc.models.panel.mesh import Mesh
-from hpcmlmc.models.panel.model import Panel, require_compression
-from hpcmlmc.models.panel.table import PanelTable
+from hpcmlmc.models.panel.model import Panel
+from hpcmlmc.models.panel.table import PanelTable, compresses
 from hpcmlmc.sampling.inputs import Values
 
 _KEPT_DOFS = 100_000  # up to which a level keeps its factor's memory and symbolic analysis between solves
 _GAP = 0.03  # of the shift below its guess, which knows nothing of local weakness
+
+
+def _can_buckle(sample: Values) -> bool:
+    return compresses(*(float(sample[name]) for name in ("Nx", "Ny", "Nxy")))
 
 
 class VaryingPanel(Panel):
@@ -54,7 +58,7 @@ class VaryingPanel(Panel):
             for name, value in sample.items()
         }
         sections = self._sections(points)
-        require_compression(load := sections.load[0])
+        load = sections.load[0]
 
         if group is None and level in self._pencils:
             mesh, pencil = self._pencils[level]
@@ -76,11 +80,16 @@ class VaryingPanel(Panel):
         return factor, mesh, mode
 
     def respond(self, level: int, values: Values, group: Any = None) -> Array:
-        return self._output(np.array([self._solve(level, sample, group)[0] for sample in samples_of(values)]), values)
+        factors = [
+            self._solve(level, sample, group)[0] if _can_buckle(sample) else math.inf for sample in samples_of(values)
+        ]
+        return self._output(np.array(factors), values)
 
     def pictures(self) -> list[Picture]:
         level = self._picture_level
         sample = self.pictured_sample(level)
+        if not _can_buckle(sample):
+            sample |= {name: mean for name, mean in self.sample(level).items() if name in dict(self._table.load)}
         _, mesh, mode = self._solve(level, sample)
         field = sample[self._shown].reshape(-1, *self._elements(level))[0]
         maps = [

@@ -1,0 +1,26 @@
+"""Finds the samples in an older run file that would come out differently today, so that they are solved again."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from hpcmlmc.runtime.record import Record
+
+KEEPS_INFINITIES = "keeps_infinities"
+"""A key of the exhibit "output". A file without it may hold an infinite output as a failed solve."""
+
+_SEARCHES = ("median_failure-", "ray-", "points-")  # the streams in which an envelope overrides inputs
+_COMPARISONS = ("comparisons ", "capacity-")  # the streams that hold separable Monte Carlo's failed capacities
+
+
+def drop_outdated(record: Record, earlier_study: Mapping[str, Any]) -> None:
+    """Forget what an older version may have got wrong: failed solves, and an envelope's overridden inputs."""
+    if record.exhibits.get("output", {}).get(KEEPS_INFINITIES):
+        return
+    stale: tuple[str, ...] = ()
+    if "envelope" in earlier_study["method"]:
+        stale += _SEARCHES
+    if any(piece.failed for ledger in record.ledgers.values() for piece in ledger.pieces()):
+        stale += _COMPARISONS
+    record.ledgers = {key: ledger for key, ledger in record.ledgers.items() if not key.startswith(stale)}
+    for ledger in record.ledgers.values():
+        ledger.drop_failed()
