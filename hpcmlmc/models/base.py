@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar, Literal
+from functools import cached_property
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import AfterValidator, Field
@@ -36,6 +36,14 @@ def samples_of(values: Values) -> Iterator[Values]:
     return (dict(zip(values, row, strict=True)) for row in zip(*values.values(), strict=True))
 
 
+def _in_batches(respond: Callable[[int, Values], Any], inputs: Inputs, level: int, normals: Array) -> Any:
+    """Draws and solves the samples in batches whose fields fit in memory."""
+    points = math.prod(inputs.domain.shape(level)) if inputs.domain and inputs.fields else 0
+    if len(normals) == 1 or len(normals) * points <= _MOST_VALUES:
+        return respond(level, inputs.draw(normals, level))
+    return joined([_in_batches(respond, inputs, level, half) for half in np.array_split(normals, 2)], np.concatenate)
+
+
 class InputModel:
     """A `Model` whose output is a function of named inputs."""
 
@@ -44,6 +52,7 @@ class InputModel:
     error_ratio: float | None
     solver: str
     one_at_a_time = False
+    domain_inputs: tuple[str, ...] = ()  # those whose means set the domain of the random fields
 
     def respond(self, level: int, values: Values) -> Any:
         """The outputs (n,) for n values of each input, or a dict of such outputs by name."""
@@ -56,15 +65,24 @@ class InputModel:
         return self.inputs.dimension(level)
 
     def evaluate(self, level: int, normals: Array) -> Any:
-        points = math.prod(self.inputs.domain.shape(level)) if self.inputs.domain and self.inputs.fields else 0
-        if len(normals) == 1 or len(normals) * points <= _MOST_VALUES:
-            return self.respond(level, self.inputs.draw(normals, level))
-        return joined([self.evaluate(level, half) for half in np.array_split(normals, 2)], np.concatenate)
+        return _in_batches(self.respond, self.inputs, level, normals)
 
     def fixing(self, numbers: Mapping[str, float]) -> "Fixed":
-        for name in numbers:
-            self.inputs.check_fixed(name)
+        """This model with other values for some plain inputs. One that cannot be overridden raises a ValueError."""
         return Fixed(self, numbers)
+
+    def responder(self, numbers: Mapping[str, float]) -> "InputModel":
+        """The model whose `respond` is right for these overridden inputs.
+
+        That is this one, unless `respond` also depends on the values that the model was built with.
+        """
+        return self
+
+    def with_inputs(self, inputs: Inputs) -> Self:
+        """A copy that draws other inputs, and shares all else with this model."""
+        other = object.__new__(type(self))  # copy.copy would rebuild it from its table, as for a worker
+        vars(other).update(vars(self), inputs=inputs)
+        return other
 
     def chain_rule(self, level: int, normals: Array, derivatives: Callable[[Values], Mapping[str, Any]]) -> Array:
         """The gradients (n, dimension) by the normals, from a function that gives the derivatives by the inputs."""
@@ -118,16 +136,37 @@ class InputModel:
         return 0.0
 
 
-@dataclass(frozen=True)
 class Fixed:
-    """A model with other values for some of its fixed inputs."""
+    """A model with other values for some of its plain inputs. It gives what a model built with those values does.
 
-    model: InputModel
-    numbers: Mapping[str, float]
+    It offers no bounds, since a screen is built for the original values.
+    """
+
+    def __init__(self, model: InputModel, numbers: Mapping[str, float]) -> None:
+        self._model, self._numbers, self._inputs = model, dict(numbers), model.inputs.fixing(numbers)
+        for name in (name for name in numbers if name in model.domain_inputs and model.inputs.fields):
+            raise ValueError(
+                f"has {name!r}, which sets the size of the random field {next(iter(model.inputs.fields))}, so each "
+                "value of it would have other random inputs. Use --sweep to vary it."
+            )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Fixed, (self._model, self._numbers)
+
+    @cached_property
+    def _responder(self) -> Any:
+        return self._model.responder(self._numbers)
 
     def evaluate(self, level: int, normals: Array) -> Any:
-        others = {name: np.full(len(normals), value) for name, value in self.numbers.items()}
-        return self.model.respond(level, self.model.inputs.draw(normals, level) | others)
+        return _in_batches(self._responder.respond, self._inputs, level, normals)
+
+    def evaluate_together(self, level: int, normals: Array, group: Any) -> Any:
+        """`evaluate`, on all ranks of a group, for a model that has this method."""
+        return self._responder.respond(level, self._inputs.draw(normals, level), group)
+
+    def gradient(self, level: int, normals: Array) -> Any:
+        """The derivatives (n, dimension), for a model that has its own."""
+        return self._responder.with_inputs(self._inputs).gradient(level, normals)
 
 
 class ModelTable(Table):

@@ -1,5 +1,6 @@
 """A model's physical numbers, each fixed or random, as one function of a vector of standard normals."""
 
+import copy
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -125,14 +126,20 @@ class Inputs:
             values[name] = block if isinstance(entry, Sequence) else block[:, 0]
         return values
 
-    def check_fixed(self, name: str) -> None:
-        """Raise a ValueError unless this input is one plain number."""
-        plain = [
-            key for key, entry in self._numbers.items() if not (isinstance(entry, Sequence) or self.is_random(key))
-        ]
-        if name not in plain:
+    @property
+    def plain(self) -> list[str]:
+        """The names of the inputs that are one fixed number each."""
+        return [key for key, entry in self._numbers.items() if not (isinstance(entry, Sequence) or self.is_random(key))]
+
+    def fixing(self, numbers: Mapping[str, float]) -> "Inputs":
+        """These inputs with other values for some plain numbers. Any other name raises a ValueError."""
+        plain = self.plain
+        for name in (name for name in numbers if name not in plain):
             what = "not one fixed number" if name in self._numbers else "no input of the model"
             raise ValueError(f"has {name!r:.80}, which is {what}. {suggestion(name, plain) if plain else ''}".strip())
+        other = copy.copy(self)
+        other._numbers = self._numbers | {name: float(value) for name, value in numbers.items()}
+        return other
 
     def describe(self, level: int, point: Array, direction: Array) -> list[dict[str, Any]]:
         """Each random scalar's median, its value at a point, and its part of a unit vector of normals.

@@ -1,15 +1,18 @@
 """The case studies of Hobbs, Rappel and Dodwell: the peak load of a concrete beam whose strength varies within it."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
+from pydantic import ValidationError
 from scipy.special import ndtri
 
 from hpcmlmc._errors import SolveError
 from hpcmlmc._pictures import Chart, Map, Picture, Series
+from hpcmlmc._schema import explain
 from hpcmlmc._types import Array
 from hpcmlmc.models.base import InputModel, samples_of
 from hpcmlmc.models.beam.concrete import WEAKEST, Material
@@ -29,6 +32,7 @@ _lattice = lru_cache(maxsize=8)(Lattice)
 class Beam(InputModel):
     error_ratio = None
     solver = "explicit"
+    domain_inputs = "depth", "span", "span_ratio", "bearing"
 
     def __init__(self, table: BeamTable) -> None:
         self._table, self.max_level = table, table.max_level
@@ -43,6 +47,13 @@ class Beam(InputModel):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Beam, (self._table,)
+
+    def responder(self, numbers: Mapping[str, float]) -> "Beam":
+        """The grid follows from the beam's sizes, so the beam is built again."""
+        try:
+            return Beam(BeamTable.model_validate(self._table.model_dump(exclude_none=True) | dict(numbers)))
+        except ValidationError as error:
+            raise SolveError(f"the overridden inputs make an impossible beam: {explain(error)}") from None
 
     def dofs(self, level: int) -> int:
         return 2 * math.prod(self._cells) << 2 * level

@@ -31,9 +31,12 @@ from hpcmlmc.sampling.streams import normals
 # A larger mesh is solved too seldom on any one rank to pay for a basis and for keeping its factor.
 _FAMILY_DOFS = 500, 100_000
 _TRAINING = 40
+_SAME_RATIO = 1e-13  # relative: loads that are this close to a multiple of the nominal one differ from it by rounding
 
 
 class Panel(InputModel):
+    domain_inputs = "length", "width"
+
     def __init__(self, table: PanelTable) -> None:
         self._table = table
         self._backend = self.solver = choose_backend(table.solver)
@@ -129,17 +132,22 @@ class Panel(InputModel):
     def _output(self, factors: Array, values: Values) -> Array:
         if self._table.output == "factor":
             return factors / values.get("load_factor", 1.0)
-        load, edge = (("Nx", "width"), ("Ny", "length"), ("Nxy", "width"))[self._leading]
-        return np.asarray(factors * np.abs(values[load]) * values[edge])
+        for (load, given), edge in zip(self._table.load, ("width", "length", "width"), strict=True):
+            # A plain number is read from the samples, since it may be overridden.
+            if mean_of(given) if isinstance(given, Distribution) else values[load].any():
+                return np.asarray(factors * np.abs(values[load]) * values[edge])
+        raise SolveError("there is no buckling load, since every line load has a mean of zero.")
 
     def _multiples(self, sections: Sections) -> Array:
-        """Each load as a multiple of the nominal one, or zero where it is no positive multiple."""
+        """Each drawn load as a multiple of the nominal one, or zero where it is no positive multiple."""
         multiples = sections.load[:, self._leading] / self._nominal.load[0, self._leading]
         return np.asarray(np.maximum(multiples, 0.0) * self._one_load)
 
     def respond(self, level: int, values: Values, group: Any = None) -> Array:
         sections = self._sections(values)
         alphas, multiples = self._least_ratio(sections.stiffness), self._multiples(sections)
+        misfit = np.abs(sections.load - np.outer(multiples, self._nominal.load[0])).max(axis=1)
+        multiples[misfit > _SAME_RATIO * np.abs(sections.load).max(axis=1)] = 0.0  # overridden inputs change the ratio
         factors, mesh = np.empty(len(alphas)), None
         for n, (stiffness, load) in enumerate(zip(sections.stiffness, sections.load, strict=True)):
             if not compresses(*load):

@@ -1,6 +1,7 @@
 """The shells of Fina et al. (2025). A level is a mesh and a type of analysis."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -38,15 +39,22 @@ class ShellModel(InputModel):
         self.shape = shape = _SHAPES[type(table)]({name: mean_of(getattr(table, name)) for name in table.dimensions})
         surface = Surface(shape.size, shape.grid(table.levels[0].elements), lines=self._lines, radius=shape.radius)
         self.inputs = Inputs(table.numbers(), surface, table.copula)
+        self.domain_inputs = tuple(name for name in table.dimensions if name != "height")
         self.has_knockdown = table.output == "load"
         scaled = table.peak_to_peak is not None
         self.not_smooth = "model.peak_to_peak makes it jump at the medians" if scaled else None
         self._plies = tuple(table.stack_inputs())
         self._meshes: dict[Counts, Mesh] = {}
-        self._perfect: dict[int, float] = {}
+        self._perfect: dict[tuple[float, ...], float] = {}  # by the level and the plain inputs
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ShellModel, (self.table,)
+
+    def responder(self, numbers: Mapping[str, float]) -> "ShellModel":
+        """The perfect structure, and the reach of a path, follow from the overridden inputs too."""
+        other = self.with_inputs(self.inputs.fixing(numbers))
+        other.table = self.table.model_copy(update={k: v for k, v in numbers.items() if k == "ply_thickness"})
+        return other
 
     def _lines(self, level: int) -> list[Array]:
         return self.shape.lines(self.table.level(level).elements)
@@ -109,12 +117,13 @@ class ShellModel(InputModel):
         return mesh.stability.follow(self.table.max_displacement or shape.reach(self.table.thickness), increment)
 
     def perfect_load(self, level: int) -> float:
-        if level not in self._perfect:
+        means = self.sample(level)
+        if (key := (level, *(float(means[name]) for name in self.inputs.plain))) not in self._perfect:
             try:
-                self._perfect[level] = self.analyse(self.table.level(level), self.sample(level)).load
+                self._perfect[key] = self.analyse(self.table.level(level), means).load
             except SolveError as error:
                 raise SolveError(f"the perfect structure has no buckling load: {error}") from None
-        return self._perfect[level]
+        return self._perfect[key]
 
     def respond(self, level: int, values: Values) -> Array:
         loads = np.array([self.analyse(self.table.level(level), sample).load for sample in samples_of(values)])
