@@ -1,14 +1,19 @@
 """A user's own `Model` class in a study."""
 
+import copy
 import math
+from collections.abc import Mapping
+from contextlib import suppress
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
+import numpy as np
 from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo
 
 from hpcmlmc._schema import BadKey, folder
-from hpcmlmc.models.base import MAX_LEVEL, ModelTable
+from hpcmlmc._types import Array
+from hpcmlmc.models.base import MAX_LEVEL, InputModel, ModelTable
 from hpcmlmc.models.protocol import Model
 from hpcmlmc.models.usercode import UserObject
 
@@ -29,7 +34,7 @@ class OwnModel(ModelTable):
     factory: Annotated[UserObject, PlainValidator(_factory), PlainSerializer(lambda factory: factory.name)]
     """"file.py:Name" or "module:Name": the class, or a function that returns the model."""
     arguments: dict[str, Any] = Field(default_factory=dict)
-    """The keyword arguments that it is called with."""
+    """The keyword arguments that it is called with. Each worker calls it for itself."""
 
     @classmethod
     def around(cls, model: Any) -> "OwnModel":
@@ -39,20 +44,76 @@ class OwnModel(ModelTable):
         return cls.model_construct(factory=UserObject(type(model).__qualname__, Path(), model))
 
     def build(self) -> Model:
-        model = self.factory.load()
-        if isinstance(model, type) or not hasattr(model, "evaluate"):
-            try:
-                model = model(**self.arguments)
-            except Exception as error:
-                raise BadKey(
-                    "arguments", f"do not make a {self.factory.name}: {type(error).__name__}: {error}"
-                ) from error
-        if problem := _misfit(model):
-            raise BadKey("factory", f"must give an object that follows the Model protocol, but {problem}.")
-        return model  # type: ignore[no-any-return]
+        if isinstance(self.factory.given, InputModel):
+            return self.factory.given
+        return UserModel(self.factory, self.arguments)
 
     def sources(self) -> dict[str, str]:
         return self.factory.digests()
+
+
+class UserModel:
+    """A user's object as the package sees it: its documented members, and no others.
+
+    The package looks for optional members of its own models by name, and a user's attribute may share such a name.
+    """
+
+    def __init__(self, factory: UserObject, arguments: Mapping[str, Any]) -> None:
+        self._factory, self._arguments = factory, arguments
+        self._model = model = _made(factory, arguments)
+        if problem := _misfit(model):
+            raise BadKey("factory", f"must give an object that follows the Model protocol, but {problem}.")
+        self.max_level = int(model.max_level)
+        self.error_ratio = None if model.error_ratio is None else float(model.error_ratio)
+        self.converges_from = int(getattr(model, "converges_from", 0))
+        if _has_method(model, "gradient", "level", "normals"):
+            self.gradient = model.gradient
+        if _has_method(model, "build_screen", "level") and _has_method(model, "bounds", "screens", "normals", "width"):
+            self.build_screen, self.bounds = model.build_screen, model.bounds
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A worker loads the user's file and calls the factory itself, so the object need not pickle."""
+        return UserModel, (self._factory, self._arguments)
+
+    def dimension(self, level: int) -> int:
+        return int(self._model.dimension(level))
+
+    def cost(self, level: int) -> float:
+        return float(self._model.cost(level))
+
+    def evaluate(self, level: int, normals: Array) -> Any:
+        return self._model.evaluate(level, normals)
+
+
+def _made(factory: UserObject, arguments: Mapping[str, Any]) -> Any:
+    """The model that a class or a function makes, or the object that the factory names."""
+    found = factory.load()
+    if not callable(found) or (hasattr(found, "evaluate") and not isinstance(found, type)):
+        if arguments:
+            raise BadKey("arguments", f"cannot be given, since {factory.name} is an object that is already made.")
+        if factory.given is None:  # its module is loaded once a process, and workers may be threads of one
+            with suppress(Exception):
+                return copy.deepcopy(found)
+        return found
+    try:
+        return found(**_copied(arguments))
+    except (Exception, SystemExit) as error:
+        raise BadKey("arguments", f"do not make a {factory.name}: {type(error).__name__}: {error}") from error
+
+
+def _copied(value: Any) -> Any:
+    """With its own lists and tables, so that a factory which changes them does not change what the workers get."""
+    if type(value) is dict:
+        return {key: _copied(item) for key, item in value.items()}
+    if type(value) is list:
+        return [_copied(item) for item in value]
+    return value.copy() if isinstance(value, np.ndarray) else value
+
+
+def _has_method(model: Any, name: str, *arguments: str) -> bool:
+    """Whether the member can be called as the manual says. If it cannot, it is the user's for some other purpose."""
+    member = getattr(model, name, None)
+    return callable(member) and not UserObject(name, Path(), member).rejects(*arguments)
 
 
 def _misfit(model: Any) -> str | None:
@@ -62,6 +123,8 @@ def _misfit(model: Any) -> str | None:
         return f"its max_level is {model.max_level!r}, and must be a whole number from 0 to {MAX_LEVEL}"
     if model.error_ratio is not None and not (isinstance(model.error_ratio, Real) and float(model.error_ratio) > 1):
         return f"its error_ratio is {model.error_ratio!r}, and must be above 1, or None"
+    if not isinstance(first := getattr(model, "converges_from", 0), Integral) or int(first) < 0:
+        return f"its converges_from is {first!r:.80}, and must be a level"
     levels = range(int(model.max_level) + 1)
     try:
         dimensions, costs = [model.dimension(level) for level in levels], [model.cost(level) for level in levels]

@@ -10,9 +10,13 @@ from hpcmlmc._types import Array
 class Model(Protocol):
     """A hierarchy of ever finer solvers, as a pure function of a level and of standard normal vectors.
 
-    A model draws no random numbers, and no result depends on the samples that came before it. It is pickled to the
-    workers, each of which keeps its copy, so it may cache what a level needs. If it has
-    `gradient(level, normals)`, which gives the output's derivatives (n, dimension), FORM uses that.
+    A model draws no random numbers, and no result depends on the samples that came before it. Each worker keeps a
+    copy, so a model may cache what a level needs. A worker makes its copy by calling the study's `factory`, and an
+    object that is given from Python is pickled.
+
+    Three additions are optional. FORM uses `gradient(level, normals)`, which gives the output's derivatives
+    (n, dimension). `converges_from` is the first level that is no stand-in. `build_screen` and `bounds` are those of
+    `Screening`. Nothing else is read from a user's object, so its other attributes may have any names.
     """
 
     @property
@@ -61,7 +65,7 @@ class Screening(Protocol):
 
 @runtime_checkable
 class System(Protocol):
-    """What a `Model` with named outputs adds if it fails as soon as any of its parts does, in any mode.
+    """What a built-in model with named outputs adds if it fails as soon as any of its parts does, in any mode.
 
     These outputs are positive, like a strength over a stress.
     """

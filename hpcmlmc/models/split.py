@@ -47,7 +47,7 @@ class Split:
 
 @runtime_checkable
 class Splittable(Protocol):
-    """What a `Model` with named inputs adds for separable Monte Carlo."""
+    """What a built-in model with named inputs adds for separable Monte Carlo."""
 
     @property
     def inputs(self) -> Inputs: ...
