@@ -37,13 +37,14 @@ class Draws:
     def __call__(self, stream: str, start: int, stop: int, dimension: int) -> tuple[Array, Array | None]:
         """Normals (n, dimension), and their weights if they come from a density."""
         source = sobol.uniforms if self.sobol else streams.uniforms
-        uniforms = source(self.seed, stream, start, stop, dimension + bool(self.density))
         if self.density is None:
+            uniforms = source(self.seed, stream, start, stop, dimension)
             return ndtri(uniforms, out=uniforms), None
+        leading = len(self.density.parts[0].mean)  # which is more than a level takes, if it was fitted on a finer one
+        uniforms = source(self.seed, stream, start, stop, 1 + max(dimension, leading))
         normals = ndtri(uniforms[:, 1:])
-        leading = len(self.density.parts[0].mean)
         normals[:, :leading] = shifted = self.density.transform(uniforms[:, 0], normals[:, :leading])
-        return normals, self.density.weights(shifted)
+        return normals[:, :dimension], self.density.weights(shifted)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,5 +76,5 @@ class Drawn(Sampler):
 
 def from_name(seed: int, stream: str) -> Drawn | None:
     """The stream of this name, if the name alone defines it."""
-    match = re.fullmatch(r"(sobol-)?(level|single|pilot|audit)-(\d{1,2})", stream)
+    match = re.fullmatch(r"(sobol-)?(level|single|pilot|audit|carried)-(\d{1,2})", stream)
     return Drawn(Draws(seed, bool(match[1])), match[2], int(match[3])) if match else None

@@ -56,6 +56,14 @@ class Hierarchy:
         self.model, self.base = problem.model, converges_from(problem.model)
         self.draws = Draws(problem.seed, options.sampling == "sobol")
         self.extrapolation = self.model.error_ratio if options.extrapolate else None
+        # One correction may be small by chance, so the bias is judged from two.
+        self.least_level = min(self.base + 2, self.model.max_level)
+
+    def review(self, data: Data, wanted: Mapping[int, int]) -> None:
+        """Check what the samplers rest on, before a round brings the streams to these counts.
+
+        This may change the samplers, whose streams then start again, and may raise `least_level`.
+        """
 
     def fewest_samples(self, alone: bool) -> int:
         """That a stream needs before its term means anything."""
@@ -84,6 +92,10 @@ class Hierarchy:
     def trend(self, data: Data, finest: int, likely: float) -> Trend:
         """As much of that ratio as a bias may rest on, and why."""
         return Trend.taken(likely)
+
+    def bias_scales(self, data: Data, estimate: float, corrections: list[Term]) -> list[float]:
+        """The factors that turn the corrections into a sequence that falls by the error ratio."""
+        return [1.0] * len(corrections)
 
     def plain_variance(self, data: Data, chain: Chain, estimate: float) -> float:
         """The variance of one sample of plain Monte Carlo."""

@@ -1,20 +1,24 @@
-"""Importance sampling on all levels, from one density that is fitted on the cheapest."""
+"""Importance sampling on all levels, from one density that is fitted on the cheapest level that can guide it."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
+from scipy.special import ndtri
 
 from hpcmlmc._schema import BadKey
 from hpcmlmc.methods import cross_entropy, ladder
 from hpcmlmc.methods.draws import Draws
 from hpcmlmc.methods.hierarchy import Chain, Data, Form
 from hpcmlmc.methods.multilevel import Loop
-from hpcmlmc.methods.options import Problem, Samples, Sampling
+from hpcmlmc.methods.options import Problem, Samples, SelectiveSampling
 from hpcmlmc.methods.outputs import Outputs
 from hpcmlmc.methods.probabilities import Probabilities
 from hpcmlmc.methods.quantities import Probability
+from hpcmlmc.methods.selective import SelectiveProbabilities
 from hpcmlmc.runtime.blocks import round_up
 from hpcmlmc.runtime.result import Result
 from hpcmlmc.runtime.sampler import Runner
@@ -25,41 +29,74 @@ _ELITE = 0.15
 _MAX_STAGES, _REFITS = 30, 4
 _FEWEST_EFFECTIVE = 100
 _MOST_DOUBT = 0.25
+_NEAR_FAILURE = 0.25  # samples that are carried from the density, for each one from the inputs' own law
+_MISPLACED = 1.2  # standard deviations from the failures to the density, which cost about four times the samples
 
 
-def _failures(data: Data) -> Column:
-    return max((stream.summary for stream in data.values()), key=lambda summary: summary.samples)[ladder.FINE]
+def _typical_weight(failures: Column) -> float:
+    return failures.mean_square / failures.mean if failures.mean > 0 else 1.0
 
 
-class Weighted(Probabilities):
-    def use(self, density: Mixture | None) -> None:
-        self.draws = replace(self.draws, density=density)
+class Weighted(SelectiveProbabilities):
+    """A probability whose samples come from a density that is fitted to its failures, and carry weights."""
+
+    def __init__(self, problem: Problem, options: "Importance", runner: Runner) -> None:
+        super().__init__(problem, options, runner)
+        self._fit_samples = round_up(options.fit_samples)
+        self.fit_level: int | None = None
+        self.reached = False
+        """Whether the fit of the density came as far as failure."""
+
+    def review(self, data: Data, wanted: Mapping[int, int]) -> None:
+        """Also fit the density, on the coarsest level that the carried samples show to be a guide to the finer ones."""
+        checked = min(self.first_stop + 1, self.model.max_level) if self.most_carried else 0
+        if checked:
+            self.carried.carry(self.own_law, checked, self.most_carried)
+        super().review(data, wanted)
+        while (level := self._guiding_level() if checked else 0) != self.fit_level:
+            density, self.reached = fit_density(self, level, self._fit_samples)
+            self.draws, self.fit_level = replace(self.draws, density=density), level
+            if checked and density and self.pilot.selection.spares_any:
+                self.carried.carry(self.draws, checked, math.ceil(_NEAR_FAILURE * self.most_carried))
+        self.least_level = max(self.least_level, level, *(self.carried.refutations if checked else ()))
+
+    def _guiding_level(self) -> int:
+        """The coarsest level that fails in the same ways as the finer ones, and about as far from the medians."""
+        level = max(self.carried.reordering_level, self.fit_level or 0)
+        if self.fit_level is not None and (margins := self.carried.deepest(self.draws)) is not None:
+            failing = ((margins < 0).sum(axis=1) + 0.5) / (margins.shape[1] + 1)
+            while level < len(margins) - 1 and abs(ndtri(failing[level]) - ndtri(failing[-1])) > _MISPLACED:
+                level += 1
+        return level
 
     def event_weight(self, data: Data) -> float | None:
+        """Failures that only a finer level has can weigh far more than those of level 0, so the larger is taken."""
         if self.draws.density is None:
             return None
-        failures = _failures(data)
-        return failures.mean_square / failures.mean if failures.mean > 0 else 1.0
-
-    def effective_size(self, data: Data) -> float:
-        """How many failures of equal weight would say as much as those of the longest stream."""
-        return _failures(data).effective_size
+        longest = max(data.values(), key=lambda stream: stream.summary.samples)
+        seen = [column for stream in (longest, data[max(data)]) if (column := stream.summary[ladder.FINE]).mean > 0]
+        return max(map(_typical_weight, seen), default=1.0)
 
     def distrust(self, data: Data, chain: Chain) -> dict[int, str]:
+        """The finest stream must itself have seen enough failures to know their weights."""
+        if (size := data[chain[-1]].summary[ladder.FINE].effective_size) < _FEWEST_EFFECTIVE:
+            return {chain[-1]: f"The weights cannot be trusted: the effective sample size is only {size:.0f}."}
         if self.draws.density is None:
             return {}
-        if (size := self.effective_size(data)) < _FEWEST_EFFECTIVE:
-            return {chain[0]: f"The weights cannot be trusted: the effective sample size is only {size:.0f}."}
-        if self.term(data, None, chain[0]).doubt > _MOST_DOUBT:
-            return {chain[0]: "The weights cannot be trusted: a few samples make most of their variance."}
+        finest = self.term(data, None, chain[-1])
+        for level in (chain[-1], chain[0]):
+            term = self.term(data, None, level)
+            if term.doubt > _MOST_DOUBT and term.mean > finest.mean / 2:
+                return {level: "The weights cannot be trusted: a few samples make most of their variance."}
         return {}
 
     def report(self, data: Data, chain: Chain) -> tuple[dict[str, Any], list[str]]:
         details, warnings = super().report(data, chain)
-        return details | {"effective_sample_size": self.effective_size(data)}, warnings
+        details["effective_sample_size"] = data[chain[-1]].summary[ladder.FINE].effective_size
+        return details | ({"fit_level": self.fit_level} if self.model.max_level else {}), warnings
 
 
-def fit_density(hierarchy: Probabilities, samples: int) -> tuple[Mixture | None, bool]:
+def fit_density(hierarchy: Probabilities, level: int, samples: int) -> tuple[Mixture | None, bool]:
     """Move the density towards failure in stages, each fitted to the samples of the last that came nearest to it.
 
     Returns the density, or None if failure is common enough without one, and whether the stages reached failure.
@@ -67,9 +104,8 @@ def fit_density(hierarchy: Probabilities, samples: int) -> tuple[Mixture | None,
     problem, quantity = hierarchy.problem, hierarchy.quantity
     density, nearest, stalled, reached = None, np.inf, 0, 0
     for stage in range(_MAX_STAGES):
-        sampler = Outputs(
-            Draws(problem.seed, density=density), f"fit{stage}", 0, 0, None, hierarchy.screens(0), samples
-        )
+        draws = Draws(problem.seed, density=density)
+        sampler = Outputs(draws, f"fit{stage}", level, level, None, hierarchy.screens(level, level), samples)
         outputs = hierarchy.runner.sample({sampler: samples})[sampler].values[0]
         x, weights = sampler.draw(problem.model, 0, samples)
         margins = np.nan_to_num(
@@ -96,7 +132,7 @@ def fit_density(hierarchy: Probabilities, samples: int) -> tuple[Mixture | None,
     return density, bool(reached)
 
 
-class Importance(Sampling):
+class Importance(SelectiveSampling):
     """For a rare failure: MLMC with selective refinement, on samples that are drawn where failure is likely."""
 
     type: Literal["importance"] = "importance"
@@ -104,7 +140,7 @@ class Importance(Sampling):
     form: Literal["auto", "all-levels", "two-level", "one-term"] = "auto"
     """As for `mlmc-sr`. "one-term" is Q_L alone, from samples that climb the ladder."""
     fit_samples: Annotated[Samples, Field(ge=200, le=10**6)] = 2000
-    """Samples on level 0 in each stage of the fit."""
+    """Samples in each stage of the fit, which is on level 0 unless that is a poor guide to the finer levels."""
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
@@ -112,12 +148,10 @@ class Importance(Sampling):
             raise BadKey("type", 'is "importance", but the model has no random input.')
 
     def run(self, problem: Problem, runner: Runner) -> Result:
-        hierarchy = Weighted(problem, self, runner, selective=True)
-        density, reached = fit_density(hierarchy, round_up(self.fit_samples))
-        hierarchy.use(density)
+        hierarchy = Weighted(problem, self, runner)
         forms: tuple[Form, ...] = ("two-level", "all-levels", "one-term") if self.form == "auto" else (self.form,)
         result = Loop(hierarchy, forms).run()
-        if reached or result.converged:
+        if hierarchy.reached or result.converged:
             return result
         note = (
             "The fit of the sampling density did not reach failure. Check the threshold, or raise method.fit_samples."

@@ -1,7 +1,8 @@
 """Whether samples fail, level by level, with selective refinement (Dodwell et al., 2021, Algorithm 2)."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from hpcmlmc.models.protocol import Model
 from hpcmlmc.runtime.sampler import Rows, Solve, Waiting
 from hpcmlmc.runtime.summary import SCREENED, Summary
 from hpcmlmc.stats.rates import remaining_error
+from hpcmlmc.stats.steps import change
 
 TERM, FINE, SKIPPED = range(3)
 """A ladder's first rows, all weighted: Q on the finest level less Q on the first, or Q if they are the same level;
@@ -36,12 +38,35 @@ class Selection:
     r: float
     slack: tuple[float, ...]  # on levels 1, 2, and so on; it falls by `ratio` beyond the last
     extrapolated: bool = False
+    first_stop: int = 1  # the coarsest level on which a sample may stop, which is never a stand-in
+
+    def slack_on(self, level: int) -> float:
+        """What is added to eq. 21 on a level. It is infinite where no sample may stop."""
+        known = len(self.slack)
+        if level < self.first_stop:
+            return math.inf
+        return self.slack[min(level, known) - 1] / self.ratio ** max(level - known, 0) if known else 0.0
 
     def error(self, steps: Array) -> Array:
         """From the sizes of a sample's steps up to its present level, (level, ...)."""
-        level, known = len(steps), len(self.slack)
-        slack = self.slack[min(level, known) - 1] / self.ratio ** max(level - known, 0) if known else 0.0
-        return remaining_error(steps, self.ratio, self.r, self.extrapolated) + slack
+        return remaining_error(steps, self.ratio, self.r, self.extrapolated) + self.slack_on(len(steps))
+
+    def widened(self, level: int, more: float) -> "Selection":
+        """The same test with more slack on one level, and as much as before on all others."""
+        slack = [self.slack_on(n) for n in range(1, max(level + 1, len(self.slack)) + 1)]
+        slack[level - 1] += more
+        return replace(self, slack=tuple(slack))
+
+    @property
+    def spares_any(self) -> bool:
+        """Whether there is a level on which a sample can stop."""
+        return not self.slack or self.slack[-1] < math.inf
+
+    @property
+    def tag(self) -> str:
+        """The part of a sampler's key that names this test."""
+        stand_ins = f" first_stop={self.first_stop}" if self.first_stop > 1 else ""
+        return f" selection={fingerprint(self.ratio, self.r, *self.slack)}{stand_ins}"
 
 
 def _size(bounds: Array) -> Array:
@@ -66,8 +91,7 @@ class Ladder(Levels):
 
     @property
     def key(self) -> str:
-        rule = self.selection
-        return f"ladder {self.tag}" + (f" selection={fingerprint(rule.ratio, rule.r, *rule.slack)}" if rule else "")
+        return f"ladder {self.tag}" + (self.selection.tag if self.selection else "")
 
     @property
     def summarised(self) -> int:
@@ -79,7 +103,7 @@ class Ladder(Levels):
     @property
     def certain(self) -> int:
         """The finest level that every sample reaches."""
-        return 1 if self.selection else self.level
+        return min(self.selection.first_stop, self.level) if self.selection else self.level
 
     def block_levels(self, model: Model) -> list[int]:
         levels = range(self.lowest, self.level + 1)
@@ -95,8 +119,12 @@ class Ladder(Levels):
     def spent(self, model: Model, summary: Summary) -> float:
         return super().spent(model, summary) + SCREEN_SECONDS * float(summary.work[SCREENED].sum())
 
-    def _climb(self, n: int, fetch: Fetch, exact: bool) -> Climb:
-        """Algorithm 2 in interval arithmetic. A full solve is an interval of no width, which settles every test."""
+    def _climb(self, n: int, fetch: Fetch, unsolved: Callable[[IntArray], BoolArray] | None = None) -> Climb:
+        """Algorithm 2 in interval arithmetic. A full solve is an interval of no width, which settles every test.
+
+        Full solves come with `unsolved`, which says on which samples the model has failed. Those go no further.
+        """
+        exact = unsolved is not None
         climb = Climb(
             np.zeros((self.level - self.first + 1, n)), np.zeros(n), np.zeros(n, dtype=int), np.zeros(n, dtype=bool)
         )
@@ -109,20 +137,21 @@ class Ladder(Levels):
             if level < self.first:
                 continue
             output = richardson(raw, below[::-1], self.extrapolation) if self.extrapolation and level else raw
-            if not exact:  # an infinite bound is no verdict
-                output = np.where(np.isfinite(output), output, [[-np.inf], [np.inf]])
+            if not exact:  # an infinite bound is no verdict, on this level or on one that it is extrapolated from
+                bounded = np.isfinite(output) & np.isfinite(below[::-1] if self.extrapolation and level else raw)
+                output = np.where(bounded, output, [[-np.inf], [np.inf]])
             before, margin = margin, output - self.quantity.threshold
             if self.quantity.sign < 0:
                 margin = -margin[::-1]
             fails = margin[1] < 0
             clear, stops = fails | (margin[0] >= 0), np.full(len(active), level == self.level)
             if self.selection and 0 < level < self.level:
-                steps = np.concatenate([steps, _size(margin - before[::-1])[None]])
+                steps = np.concatenate([steps, _size(change(before[::-1], margin))[None]])
                 distance, error = _size(margin), self.selection.error(steps)
-                stops = (distance[0] > error[1]) | (exact & np.isinf(raw[0]))
+                stops = distance[0] > error[1]
                 clear &= stops | (distance[1] <= error[0]) | exact
-            elif self.selection and exact:
-                stops |= np.isinf(raw[0])
+            if self.selection and unsolved:
+                stops |= unsolved(active)
             where = slice(None) if len(active) == n else active
             climb.failed[level - self.first :, where] = fails
             climb.output[where], climb.top[where] = output[1], level
@@ -149,7 +178,7 @@ class Ladder(Levels):
                 return bounds if len(active) == len(normals) else bounds[:, active]
             return screens.bounds(solve.model, [level], normals[active], width)[0] if width < WIDTHS[0] else None
 
-        return self._climb(len(normals), fetch, exact=False)
+        return self._climb(len(normals), fetch)
 
     def _solve(
         self, solve: Solve, normals: Array, indices: IntArray, last: int, known: tuple[float, ...] = ()
@@ -174,7 +203,7 @@ class Ladder(Levels):
                 )
             return np.broadcast_to(values[level, active], (2, len(active)))
 
-        return self._climb(len(indices), fetch, exact=True), waiting
+        return self._climb(len(indices), fetch, lambda active: solve.has_failed(indices[active])), waiting
 
     def run(self, solve: Solve, start: int, stop: int) -> Rows:
         indices = np.arange(start, stop)

@@ -6,14 +6,14 @@ from typing import Literal
 from hpcmlmc.methods.hierarchy import Form
 from hpcmlmc.methods.mlmc import hierarchy_of
 from hpcmlmc.methods.multilevel import Loop
-from hpcmlmc.methods.options import Problem, Sampling
-from hpcmlmc.methods.probabilities import Probabilities
+from hpcmlmc.methods.options import Problem, SelectiveSampling
 from hpcmlmc.methods.quantities import Probability
+from hpcmlmc.methods.selective import SelectiveProbabilities
 from hpcmlmc.runtime.result import Result
 from hpcmlmc.runtime.sampler import Runner
 
 
-class MlmcSr(Sampling):
+class MlmcSr(SelectiveSampling):
     """MLMC for a probability, in which a sample is refined only while its verdict is in doubt."""
 
     type: Literal["mlmc-sr"] = "mlmc-sr"
@@ -24,7 +24,7 @@ class MlmcSr(Sampling):
     def run(self, problem: Problem, runner: Runner) -> Result:
         if isinstance(problem.quantity, Probability):
             forms: tuple[Form, ...] = ("two-level", "all-levels") if self.form == "auto" else (self.form,)
-            return Loop(Probabilities(problem, self, runner, selective=True), forms).run()
+            return Loop(SelectiveProbabilities(problem, self, runner), forms).run()
         result = Loop(hierarchy_of(problem, self, runner)).run()
         note = "Selective refinement needs a threshold, so this is plain MLMC."
         return replace(result, warnings=(*result.warnings, note))

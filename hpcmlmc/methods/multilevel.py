@@ -11,6 +11,7 @@ from hpcmlmc._errors import RunError
 from hpcmlmc.methods.allocation import MOST_BIAS, doublings, stride, within_budget
 from hpcmlmc.methods.forecast import forecast
 from hpcmlmc.methods.hierarchy import Chain, Form, Hierarchy, Stream, chain_of
+from hpcmlmc.methods.outputs import Levels
 from hpcmlmc.methods.telescope import Telescope
 from hpcmlmc.runtime.blocks import is_quick, round_up
 from hpcmlmc.runtime.result import Result
@@ -39,12 +40,16 @@ class Loop:
         if model.max_level == 0:
             self.single = 0, 0.0
         self.max_level = self.single[0] if self.single else model.max_level
-        # One correction may be small by chance, so the bias is judged from two.
-        self.min_level = self.max_level if self.single else min(self.hierarchy.base + 2, self.max_level)
+        self.discarded = 0  # samples of streams that had to start again
         self.sobol = self.hierarchy.draws.sobol
         self.warmup = self._whole(max(self.options.warmup, self.hierarchy.fewest_samples(alone=False)))
         self.patience = self.options.max_samples or int(np.clip(PATIENCE / self._cheapest(), 1e4, 1e7))
         """Samples after which a run that has seen nothing to go by gives up."""
+
+    @property
+    def min_level(self) -> int:
+        """The coarsest level on which the run may end."""
+        return self.max_level if self.single else self.hierarchy.least_level
 
     def _cheapest(self) -> float:
         screened = getattr(self.hierarchy, "unscreened", True) is None
@@ -55,11 +60,11 @@ class Loop:
 
     def run(self) -> Result:
         chain: Chain = (self.max_level,) if self.single else chain_of(self.form, 1)
-        fewest = self._whole(self.hierarchy.fewest_samples(alone=True))
-        wanted = self._affordable(dict.fromkeys(chain, self.warmup) | {chain[0]: max(self.warmup, fewest)})
-        if min(wanted.values()) < 2:
-            wanted = dict.fromkeys(chain, 2)
+        wanted = self._start(chain)
         while True:
+            self.hierarchy.review(self.data, wanted)
+            if self._discard_outdated():
+                wanted = self._start(chain)
             now = self._sample(chain, wanted)
             tolerance = self.options.tolerance(now.estimate)
             distrust = self.hierarchy.distrust(self.data, chain)
@@ -84,18 +89,35 @@ class Loop:
                     spent = f"This quantity keeps its samples, and {max(wanted.values()):,} a level is the most it may."
                 return now.result("short", spent, *list(distrust.values())[:1])
 
+    def _start(self, chain: Chain) -> dict[int, int]:
+        """The counts with which the streams of a chain begin, for those that have not begun."""
+        fewest = self._whole(self.hierarchy.fewest_samples(alone=True))
+        counts = dict.fromkeys(chain, self.warmup) | {chain[0]: max(self.warmup, fewest)}
+        wanted = self._affordable({level: self._have(level) or count for level, count in counts.items()})
+        if min(wanted.values()) < 2:
+            return {level: self._have(level) or 2 for level in chain}
+        return wanted
+
+    def _sampler(self, level: int) -> Levels:
+        return self.hierarchy.sampler(level, alone=level == 0 or bool(self.single))
+
+    def _discard_outdated(self) -> bool:
+        """Drop the streams whose samplers a review has changed, and say whether there were any."""
+        outdated = [level for level, stream in self.data.items() if stream.sampler.key != self._sampler(level).key]
+        self.discarded += sum(self.data.pop(level).summary.samples for level in outdated)
+        return bool(outdated)
+
     def _have(self, level: int) -> int:
         return self.data[level].summary.samples if level in self.data else 0
 
     def _affordable(self, wanted: dict[int, int]) -> dict[int, int]:
         have = {level: self._have(level) for level in self.data}
         wanted = {level: int(min(count, self.hierarchy.most_samples)) for level, count in wanted.items()}
-        return within_budget(
-            have, wanted, self.options.max_samples or HOPELESS, self.sobol, is_quick(self.hierarchy.model)
-        )
+        budget = (self.options.max_samples or HOPELESS) - self.discarded
+        return within_budget(have, wanted, budget, self.sobol, is_quick(self.hierarchy.model))
 
     def _sample(self, chain: Chain, wanted: Mapping[int, int]) -> Telescope:
-        samplers = {level: self.hierarchy.sampler(level, alone=level == 0 or bool(self.single)) for level in wanted}
+        samplers = {level: self._sampler(level) for level in wanted}
         bias = self.single[1] if self.single else None
 
         def read(summaries: Mapping[str, Summary]) -> Telescope | None:
@@ -192,8 +214,10 @@ class Loop:
             return now.chain
         known = [form for form in self.forms if chain_of(form, now.finest)[0] in self.data]
         costs = {form: now.cost_to_go(chain_of(form, now.finest), target) for form in known}
-        costs[self.form] *= 0.85  # a change must be worth more than the noise in the prediction
-        self.form = min(costs, key=costs.__getitem__)
+        # A change must be worth more than the noise in the prediction. And it must lead to new samples, or two forms
+        # whose estimates differ could each seem to be finished at the other's tolerance, for ever.
+        cheaper = [form for form, cost in costs.items() if 0 < cost < 0.85 * costs[self.form]]
+        self.form = min(cheaper, key=costs.__getitem__, default=self.form)
         return chain_of(self.form, now.finest)
 
     def _refine(self, now: Telescope, counts: dict[int, int]) -> tuple[Chain, dict[int, int]]:

@@ -101,3 +101,11 @@ class Sampling(Tolerance):
             raise BadKey("sampling", 'cannot be "sobol" for a variance or a standard deviation.')
         if self.sampling == "sobol" and model.dimension(model.max_level) >= sobol.MAX_DIMENSION:
             raise BadKey("sampling", f'cannot be "sobol" with {sobol.MAX_DIMENSION:,} random inputs or more.')
+
+
+class SelectiveSampling(Sampling):
+    """The keys of the methods that refine selectively."""
+
+    carried_samples: Annotated[Samples, Field(ge=0, le=10**6)] = 512
+    """Samples that are carried one level past the first on which they could stop, to check the refinement test. With
+    512, a mode that only this level shows, in 1% of samples, is found in more than 99 runs of 100."""

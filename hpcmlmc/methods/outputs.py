@@ -13,9 +13,9 @@ from hpcmlmc.runtime.sampler import KEPT, Rows, Solve
 
 
 def richardson(fine: Array, coarse: Array, ratio: float) -> Array:
-    """The limit of a sequence whose error falls by `ratio` a level. A sample that counts as failed stays infinite."""
+    """The limit of a sequence whose error falls by `ratio` a level. An infinite output gives no step to extend."""
     with np.errstate(invalid="ignore"):
-        return np.where(np.isinf(fine), fine, np.where(np.isinf(coarse), coarse, fine + (fine - coarse) / (ratio - 1)))
+        return np.where(np.isinf(fine) | np.isinf(coarse), fine, fine + (fine - coarse) / (ratio - 1))
 
 
 @dataclass(frozen=True, eq=False)

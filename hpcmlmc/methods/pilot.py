@@ -3,6 +3,8 @@
 Failures are too rare to show that, and a ladder never sees the levels above the one on which it stops.
 """
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
 from hpcmlmc._types import Array
@@ -15,23 +17,34 @@ SAMPLES = 32
 DEEPEST = 5
 
 
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """The refinement test that a pilot gives, and the pilot's outputs (levels, n)."""
+
+    selection: Selection
+    outputs: Array
+
+
 def calibrate(pilot: Outputs, summary: Summary, declared: float | None, r: float, base: int = 0) -> Selection:
-    """The rate comes from the steps beyond `base`. On the levels before it, the slack covers what the steps miss."""
+    """The rate comes from the steps beyond `base`, and no sample stops on the stand-ins before it."""
     extrapolated = bool(pilot.extrapolation)
     differences = [summary[pilot.difference(level)] for level in range(base + 1 + extrapolated, pilot.level + 1)]
-    rule = Selection(_rounded(error_ratio(differences, declared, pathwise=True)), r, (), extrapolated)
+    rule = Selection(rounded(error_ratio(differences, declared, pathwise=True)), r, (), extrapolated, max(base, 1))
 
     outputs = summary.values[: pilot.level + 1]
     outputs = outputs[:, np.isfinite(outputs).all(axis=0)]
     steps = np.diff(outputs, axis=0)
     if not steps.size or (steps[0] == 0).mean() > 0.25:  # as for a pass or a fail: eq. 21 would say nothing
-        return Selection(rule.ratio, r, (np.inf,), extrapolated)
+        return replace(rule, slack=(np.inf,))
     limit = outputs[-1] + steps[-1] / (rule.ratio - 1) * (pilot.level > base)
     slack = []
     for level in range(1, pilot.level):
+        if level < base:
+            slack.append(0.0)
+            continue
         missed: Array = np.abs(limit - outputs[level]) - rule.error(np.abs(steps[:level]))
-        slack.append(_rounded(2 * float(missed.max(initial=0.0))))
-    return Selection(rule.ratio, r, tuple(slack), extrapolated)
+        slack.append(rounded(2 * float(missed.max(initial=0.0))))
+    return replace(rule, slack=tuple(slack))
 
 
 def is_conclusive(selection: Selection) -> bool:
@@ -39,6 +52,6 @@ def is_conclusive(selection: Selection) -> bool:
     return selection.ratio >= UNKNOWN
 
 
-def _rounded(value: float) -> float:
-    """To three digits, so that bounds in place of solves give the same rule."""
+def rounded(value: float) -> float:
+    """Round to three digits, so that bounds in place of solves give the same rule."""
     return float(f"{value:.3g}")

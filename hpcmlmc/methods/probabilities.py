@@ -1,10 +1,12 @@
-"""The hierarchy of a failure probability: plain or selective, screened or not, weighted or not."""
+"""The hierarchy of a failure probability: screened or not, and with weighted samples or not."""
 
+import math
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
+from scipy.special import ndtri
 
 from hpcmlmc._types import Array
 from hpcmlmc.methods import ladder, pilot, screening
@@ -16,18 +18,18 @@ from hpcmlmc.methods.outputs import Outputs
 from hpcmlmc.methods.quantities import Probability
 from hpcmlmc.methods.screening import Screens
 from hpcmlmc.methods.terms import Term, event_term
-from hpcmlmc.runtime import summary as rows
 from hpcmlmc.runtime.sampler import Planned, Runner
+from hpcmlmc.stats import steps
 from hpcmlmc.stats.diagnostics import inconsistency
-from hpcmlmc.stats.rates import UNKNOWN
+from hpcmlmc.stats.rates import UNKNOWN, unless_contradicted
 
 
 class Probabilities(Hierarchy):
     variance_order = 1
 
-    def __init__(self, problem: Problem, options: Sampling, runner: Runner, selective: bool = False) -> None:
+    def __init__(self, problem: Problem, options: Sampling, runner: Runner) -> None:
         super().__init__(problem, options, runner)
-        self.quantity, self.selective = cast("Probability", problem.quantity), selective
+        self.quantity = cast("Probability", problem.quantity)
         self.unscreened = screening.refusal(self.model) if options.screen else "method.screen is false"
         if problem.quantity.output is not None:
             self.unscreened = self.unscreened or "bounds are for a model with one output"
@@ -42,8 +44,8 @@ class Probabilities(Hierarchy):
         return Screens({level: self._screens[level] for level in levels})
 
     @cached_property
-    def selection(self) -> Selection:
-        """From a pilot on as many levels as it takes to check a declared error ratio, or to fit one."""
+    def pilot(self) -> pilot.Calibration:
+        """A few samples on as many levels as it takes to check a declared error ratio, or to fit one."""
         declared = self.model.error_ratio
         level = min(self.base + (2 if declared else 3), self.model.max_level)
         while True:
@@ -51,12 +53,15 @@ class Probabilities(Hierarchy):
             summary = self.runner.sample({sampler: pilot.SAMPLES})[sampler]
             selection = pilot.calibrate(sampler, summary, declared, self.options.r, self.base)
             if pilot.is_conclusive(selection) or level >= min(self.base + pilot.DEEPEST, self.model.max_level):
-                return selection
+                return pilot.Calibration(selection, summary.values[: level + 1])
             level += 1
 
+    def selection(self, level: int, alone: bool) -> Selection | None:
+        """The test by which the samples of a stream stop early, if they do."""
+        return None
+
     def sampler(self, level: int, alone: bool) -> Ladder:
-        selection = self.selection if level > 1 and not alone else None
-        selection = selection if self.selective else None
+        selection = self.selection(level, alone)
         first = 0 if selection else level - (not alone)
         return Ladder(
             self.draws, self.purpose(level, alone), level, first, self.extrapolation,
@@ -91,21 +96,55 @@ class Probabilities(Hierarchy):
     def part(self, data: Data, stream: int, level: int) -> Term:
         return self._term(data, stream, data[stream].sampler.correction(level), signed=level > 0)
 
-    def ratio(self, data: Data, finest: int) -> float:
-        return self.selection.ratio if finest > 1 else self.model.error_ratio or UNKNOWN
+    @property
+    def first_regular_step(self) -> int:
+        """The first level whose step from the level below follows the hierarchy's rate."""
+        return self.base + (2 if self.extrapolation else 1)
 
-    def solves(self, data: Data, level: int, alone: bool) -> dict[int, float]:
-        if alone or not self.selective or level < 2:
-            return super().solves(data, level, alone)
-        reach = {0: 1.0, 1: 1.0}
-        for n in range(2, level + 1):
-            # The share that reaches a level, as if one more had, among as many more samples as that should take.
-            reached, samples = 0.0, 0
-            if any(stream >= n for stream in data):
-                summary = data[self._witness(data, n)].summary
-                reached, samples = summary.work[[rows.SOLVES, rows.SCREENED], n].sum(), summary.samples
-            reach[n] = (reached + 1) / (samples + self.selection.ratio / reach[n - 1])
-        return reach
+    def coupled_margins(self) -> Array:
+        """The margins (levels, n) of the best samples that have been solved on every level up to some level."""
+        return self.quantity.sign * (self.pilot.outputs - self.quantity.threshold)
+
+    def _regular_margins(self, finest: int) -> Array | None:
+        """Those margins, if their last two steps are both regular."""
+        if finest < 2 or len(margins := self.coupled_margins()) <= self.first_regular_step + 1:
+            return None
+        return margins
+
+    def ratio(self, data: Data, finest: int) -> float:
+        if finest < 2:
+            return self.model.error_ratio or UNKNOWN
+        margins, ratio = self._regular_margins(finest), self.pilot.selection.ratio
+        return ratio if margins is None else unless_contradicted(ratio, steps.median_ratio(margins))
+
+    def bias_scales(self, data: Data, estimate: float, corrections: list[Term]) -> list[float]:
+        """It is the steps of the output that fall by the error ratio, and so those of the reliability index.
+
+        Far out in a tail, the probability's own corrections may grow for some levels before they fall. So each is
+        scaled to what the same change of the reliability index would make of the estimate.
+        """
+        least = 0.5 * (self.event_weight(data) or 1.0) / max(stream.summary.samples for stream in data.values())
+        later = np.cumsum([0.0, *(term.mean for term in corrections[::-1])])[::-1]
+        probabilities = np.clip(estimate - later, min(least, 0.25), 1 - min(least, 0.25))
+        indices = ndtri(probabilities)
+        density = np.exp(-(indices**2) / 2) / math.sqrt(2 * math.pi)
+        moved = np.abs(np.diff(indices)) > 1e-6
+        slopes = np.divide(np.diff(indices), np.diff(probabilities), out=1 / density[1:], where=moved)
+        return [float(scale) for scale in density[-1] * slopes]
+
+    def _bias_direction(self, data: Data, chain: Chain) -> int:
+        """Is 1 if finer levels would plainly raise the probability, −1 if they would lower it, and otherwise 0.
+
+        The samples' outputs must keep moving one way, and the failures that were counted must agree.
+        """
+        if len(data) < 2 or (margins := self._regular_margins(chain[-1])) is None:
+            return 0
+        direction = -steps.direction(margins)
+        counted = [self.correction(data, level)[1] for level in range(self.first_regular_step, chain[-1] + 1)]
+        if not counted or any(direction * term.mean < 0 for term in counted):
+            return 0
+        clear = direction * sum(term.mean for term in counted) > 2 * math.sqrt(sum(term.error for term in counted))
+        return direction if clear else 0
 
     def planned(self, stream: Planned, data: Data) -> Planned:
         if self.unscreened:
@@ -137,7 +176,9 @@ class Probabilities(Hierarchy):
         return max(low, 0.0), min(high, 1.0)
 
     def interval(self, data: Data, chain: Chain, estimate: float, std_error: float, bias: float) -> tuple[float, float]:
-        low, high = super().interval(data, chain, estimate, std_error, bias)
+        low, high = super().interval(data, chain, estimate, std_error, 0.0)
+        direction = self._bias_direction(data, chain)
+        low, high = low if direction > 0 else low - bias, high if direction < 0 else high + bias
         if bounds := self._bounds(data, chain):
             low, high = low + min(bounds[0] - estimate, 0), high + max(bounds[1] - estimate, 0)
         # Few events are skewed. With none in n, this puts the bound at 4/n, which holds with 98% confidence.
@@ -166,11 +207,6 @@ class Probabilities(Hierarchy):
         warnings = self._inconsistency(data, chain)
         if self.options.screen and self.unscreened and hasattr(self.model, "bounds"):
             warnings.append(f"This model cannot be screened, so every sample was solved in full: {self.unscreened}.")
-        if chain[-1] > 1 and data[chain[-1]].sampler.first < chain[-1] and np.inf in self.selection.slack:
-            warnings.append(
-                "The output is often exactly the same on levels 0 and 1, so it cannot tell which samples are in doubt, "
-                "and none was spared a finer level. Does the model use its level?"
-            )
         if not any(data[level].summary[ladder.FINE].mean for level in chain):
             seen = self.outputs(data, chain)["values"]
             seen = seen[np.isfinite(seen)]

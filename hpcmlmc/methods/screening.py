@@ -26,7 +26,9 @@ WIDTHS = 1e-2, 1e-5, 1e-9
 
 _FIRST_AUDITS, _AUDITS_AN_OCTAVE = 2, 16
 _AUDIT_SECONDS = 0.25
-_CLOSE = 1e-5  # the relative width of bounds that may stand in for a value which only steers a method
+
+CLOSE = 1e-5
+"""The relative width of bounds that may stand in for a value which only steers a method."""
 
 
 def audit_rate(seconds: float) -> int:
@@ -75,7 +77,8 @@ class Screens:
     def approximate(self, solve: Solve, level: int, normals: Array, indices: IntArray) -> Array:
         """Outputs to five digits."""
         low, high = self.bounds(solve.model, [level], normals, WIDTHS[-1])[0]
-        wide = np.flatnonzero(~(np.isfinite(high) & (low >= high - _CLOSE * np.abs(high))))
+        with np.errstate(invalid="ignore"):
+            wide = np.flatnonzero(~(np.isfinite(high) & (low >= high - CLOSE * np.abs(high))))
         solve.count_screened(level, len(indices) - len(wide))
         high[wide] = self.solve(solve, level, normals[wide], indices[wide])
         return np.asarray(high)

@@ -70,11 +70,16 @@ class Telescope:
     def shows_bias(self) -> bool:
         return self.known_bias is not None or self.trend.bounds_bias
 
+    @cached_property
+    def _scales(self) -> list[float]:
+        return self.hierarchy.bias_scales(self.data, self.estimate, [term for _, term in self.corrections])
+
     def bias_from(self, sizes: list[float], ratio: float | None = None) -> float:
         if self.known_bias is not None:
             return self.known_bias
         if self.finest == self.hierarchy.base == self.hierarchy.model.max_level:
             return 0.0
+        sizes = [size * scale for size, scale in zip(sizes, self._scales, strict=True)]
         sizes = sizes[self.hierarchy.base :] or sizes
         trend = replace(self.trend, ratio=ratio or self.trend.ratio)
         return trend.bias(sizes, self.hierarchy.options.r, bool(self.hierarchy.extrapolation))

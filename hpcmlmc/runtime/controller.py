@@ -15,7 +15,7 @@ from hpcmlmc.runtime.memory import format_memory
 from hpcmlmc.runtime.pool import Pool
 from hpcmlmc.runtime.portrait import Portrait
 from hpcmlmc.runtime.result import Result, State
-from hpcmlmc.runtime.sampler import Assess, Sampler
+from hpcmlmc.runtime.sampler import Assess, LevelRefused, Sampler
 from hpcmlmc.runtime.scheduler import Scheduler, StreamFailed
 from hpcmlmc.runtime.stopping import Stopped, Stopper
 from hpcmlmc.runtime.summary import SOLVES, Summary
@@ -36,10 +36,6 @@ class Silent:
 
     def note(self, message: str) -> None:
         pass
-
-
-class LevelRefused(Exception):
-    pass
 
 
 @dataclass
@@ -139,7 +135,8 @@ class Controller:
     def _complete(self, result: Result, partial: Mapping[Sampler, Summary]) -> Result:
         result = self.accounts.annotate(result, partial)
         model: Any = self.setting.model
-        details, notes = model.notes(result.levels[-1].level) if result.levels and hasattr(model, "notes") else ({}, [])
+        used = [row.level for row in result.levels if row.samples] or [row.level for row in result.levels]
+        details, notes = model.notes(used[-1]) if used and hasattr(model, "notes") else ({}, [])
         sittings = [*self._earlier, self.usage.to_dict()]
         return replace(
             result,

@@ -18,7 +18,7 @@ from pydantic import Field, model_validator
 
 from hpcmlmc._errors import SolveError, StudyError, Unavailable
 from hpcmlmc._schema import BadKey, Count, Positive, Real, Table, suggestion
-from hpcmlmc._types import Array, IntArray
+from hpcmlmc._types import Array, BoolArray, IntArray
 from hpcmlmc.models.protocol import Model
 from hpcmlmc.runtime import summary
 from hpcmlmc.runtime.sampler import USUAL, Call, Sampler
@@ -145,6 +145,9 @@ class GuardedModel:
     @property
     def seconds(self) -> float:
         return float(self.work[[summary.SECONDS, summary.SET_UP]].sum())
+
+    def has_failed(self, indices: IntArray) -> BoolArray:
+        return np.isin(indices, list(self.failed)) if self.failed else np.zeros(len(indices), dtype=bool)
 
     def count_screened(self, level: int, count: int) -> None:
         self.work[summary.SCREENED, level] += count

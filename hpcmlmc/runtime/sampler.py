@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol
 
-from hpcmlmc._types import Array, IntArray
+from hpcmlmc._types import Array, BoolArray, IntArray
 from hpcmlmc.models.protocol import Model
 from hpcmlmc.runtime.result import Result
 from hpcmlmc.runtime.summary import SOLVES, Summary
@@ -43,6 +43,9 @@ class Solve(Protocol):
 
     def gradient(self, level: int, normals: Array, call: Call = USUAL) -> Array:
         """The derivatives (n, dimension) of a model that has its own. Each counts as a solve."""
+
+    def has_failed(self, indices: IntArray) -> BoolArray:
+        """Which of these samples the model has failed on, so that the policy has given their outputs."""
 
     def count_screened(self, level: int, count: int) -> None:
         """Record solves that bounds stood in for."""
@@ -149,6 +152,10 @@ class Planned:
     like: Sampler  # the stream itself, or the nearest to it that exists
     first: tuple[Sampler, ...] = ()  # what must be built before it can begin
     seconds: float = 0.0  # declared, of each sample's work other than solves
+
+
+class LevelRefused(Exception):
+    """A `Runner` cannot solve on a level, which would not fit in memory. The message says what to do."""
 
 
 class Runner(Protocol):

@@ -47,7 +47,12 @@ def error_ratio(differences: Sequence[Column], declared: float | None, pathwise:
     if declared is None:
         return min(fitted_ratio(sizes) for sizes in series)
     observed = min(observed_ratio(sizes) for sizes in series) if len(differences) > 1 else declared
-    return declared if observed > 0.7 * declared else min(declared, max(SLOWEST, observed))
+    return unless_contradicted(declared, observed)
+
+
+def unless_contradicted(assumed: float, observed: float) -> float:
+    """An assumed ratio stands unless the observed one is below 0.7 of it, which noise would seldom explain."""
+    return assumed if observed > 0.7 * assumed else min(assumed, max(SLOWEST, observed))
 
 
 def remaining_error(sizes: Array, ratio: float, r: float = 1.0, extrapolated: bool = False) -> Array:
