@@ -12,6 +12,8 @@ _WIDE = 0.1  # the share that looks in all directions, for failures that the fit
 _PARTS = (1, 2, 3, 4, 6, 8, 12)
 _EM_STEPS = 12
 _MANY_INPUTS = 200  # above which more than two parts cannot be told from noise, and are slow to try
+_PATCHES, _PATCH_SHARE = 16, 0.25  # the most parts that are added for missed regions, and their share together
+_HEAVY = 20  # times the probability, which is ten times the weight of a failure if half of the samples fail
 _FEWEST = 8  # effective samples that a part needs
 
 
@@ -108,3 +110,23 @@ def widened(density: Mixture | None, dimension: int) -> Mixture:
     """A round density, somewhat wider than the wide part of the last."""
     scale = min((density.parts[1].rest if density else 1.0) * (1 + 1 / dimension**0.5) ** 0.5, 8.0)
     return defended(Mixture(np.ones(1), (Gaussian.round(np.zeros(dimension), scale),)), scale**2 * dimension)
+
+
+def searching(density: Mixture) -> Mixture:
+    """The same density, with half of its samples drawn from its wide part."""
+    shares = density.shares / (2 * (1 - density.shares[1]))
+    shares[1] = 0.5
+    return Mixture(shares, density.parts)
+
+
+def covering(density: Mixture, failures: Array, probability: float) -> Mixture:
+    """Add a unit Gaussian around each of the failures (n, d) that would weigh most, while any weighs far too much."""
+    share, centres = _PATCH_SHARE / _PATCHES, list[Array]()
+    ratios = (1 - _PATCH_SHARE) / density.weights(failures)  # of the new density to the standard normal
+    while len(centres) < _PATCHES and len(ratios) and ratios.min() * _HEAVY * probability < 1:
+        centres.append(centre := failures[np.argmin(ratios)])
+        ratios += share * np.exp(np.minimum(np.einsum("nd,d->n", failures, centre) - centre @ centre / 2, 600.0))
+    if not centres:
+        return density
+    shares = np.concatenate([density.shares * (1 - share * len(centres)), np.full(len(centres), share)])
+    return Mixture(shares, (*density.parts, *map(Gaussian.round, centres)))

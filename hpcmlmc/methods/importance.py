@@ -5,28 +5,22 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Literal
 
-import numpy as np
 from pydantic import Field
 from scipy.special import ndtri
 
 from hpcmlmc._schema import BadKey
-from hpcmlmc.methods import cross_entropy, ladder
-from hpcmlmc.methods.draws import Draws
+from hpcmlmc.methods import ladder
+from hpcmlmc.methods.density_fit import fit_density, search_for_missed_regions
 from hpcmlmc.methods.hierarchy import Chain, Data, Form
 from hpcmlmc.methods.multilevel import Loop
 from hpcmlmc.methods.options import Problem, Samples, SelectiveSampling
-from hpcmlmc.methods.outputs import Outputs
-from hpcmlmc.methods.probabilities import Probabilities
 from hpcmlmc.methods.quantities import Probability
 from hpcmlmc.methods.selective import SelectiveProbabilities
 from hpcmlmc.runtime.blocks import round_up
 from hpcmlmc.runtime.result import Result
 from hpcmlmc.runtime.sampler import Runner
-from hpcmlmc.sampling.mixture import Mixture
 from hpcmlmc.stats.moments import Column
 
-_ELITE = 0.15
-_MAX_STAGES, _REFITS = 30, 4
 _FEWEST_EFFECTIVE = 100
 _MOST_DOUBT = 0.25
 _NEAR_FAILURE = 0.25  # samples that are carried from the density, for each one from the inputs' own law
@@ -54,8 +48,9 @@ class Weighted(SelectiveProbabilities):
             self.carried.carry(self.own_law, checked, self.most_carried)
         super().review(data, wanted)
         while (level := self._guiding_level() if checked else 0) != self.fit_level:
-            density, self.reached = fit_density(self, level, self._fit_samples)
-            self.draws, self.fit_level = replace(self.draws, density=density), level
+            fit = fit_density(self, level, self._fit_samples)
+            density = search_for_missed_regions(self, level, fit)
+            self.draws, self.fit_level, self.reached = replace(self.draws, density=density), level, fit.reached
             if checked and density and self.pilot.selection.spares_any:
                 self.carried.carry(self.draws, checked, math.ceil(_NEAR_FAILURE * self.most_carried))
         self.least_level = max(self.least_level, level, *(self.carried.refutations if checked else ()))
@@ -94,42 +89,6 @@ class Weighted(SelectiveProbabilities):
         details, warnings = super().report(data, chain)
         details["effective_sample_size"] = data[chain[-1]].summary[ladder.FINE].effective_size
         return details | ({"fit_level": self.fit_level} if self.model.max_level else {}), warnings
-
-
-def fit_density(hierarchy: Probabilities, level: int, samples: int) -> tuple[Mixture | None, bool]:
-    """Move the density towards failure in stages, each fitted to the samples of the last that came nearest to it.
-
-    Returns the density, or None if failure is common enough without one, and whether the stages reached failure.
-    """
-    problem, quantity = hierarchy.problem, hierarchy.quantity
-    density, nearest, stalled, reached = None, np.inf, 0, 0
-    for stage in range(_MAX_STAGES):
-        draws = Draws(problem.seed, density=density)
-        sampler = Outputs(draws, f"fit{stage}", level, level, None, hierarchy.screens(level, level), samples)
-        outputs = hierarchy.runner.sample({sampler: samples})[sampler].values[0]
-        x, weights = sampler.draw(problem.model, 0, samples)
-        margins = np.nan_to_num(
-            quantity.sign * (outputs - quantity.threshold), nan=np.inf, posinf=np.inf, neginf=-np.inf
-        )
-        cut = np.sort(margins)[int(_ELITE * samples)]
-        if cut < 0 and density is None:
-            return None, True
-        elite = margins < max(cut, 0.0)
-        weights = (np.ones(samples) if weights is None else weights)[elite]
-        if len(weights) >= 10:
-            density = cross_entropy.fit(x[elite], weights)
-        else:  # an output with steps, such as a pass or a fail, gives no direction: look further out in all
-            density = cross_entropy.widened(density, x.shape[1])
-        if (margins < 0).sum() >= _ELITE * samples / 2:
-            # Uneven weights mean that this stage's density had missed a region, which the next can fit better.
-            reached += 1
-            if reached > _REFITS or (reached > 1 and cross_entropy.effective_size(weights) > len(weights) / 4):
-                break
-            continue
-        stalled, nearest = (stalled + 1 if cut > 0.98 * nearest else 0), min(nearest, cut)
-        if stalled >= 6:
-            break
-    return density, bool(reached)
 
 
 class Importance(SelectiveSampling):

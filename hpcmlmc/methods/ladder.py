@@ -219,7 +219,8 @@ class Ladder(Levels):
             for width in others:
                 if len(left := np.flatnonzero(~climb.settled)):
                     _fill(climb, left, self._screen(solve, normals[left], width))
-            climb.settled[is_audited(indices, audit_rate(self.solving_cost(solve.model)))] = False
+            if not self.steers:
+                climb.settled[is_audited(indices, audit_rate(self.solving_cost(solve.model)))] = False
             tops = np.bincount(climb.top[climb.settled], minlength=self.level + 1)
             for level in range(self.lowest, self.level + 1):
                 solve.count_screened(level, int(tops[level:].sum()))
