@@ -17,5 +17,9 @@ class SolveError(RuntimeError):
     """A model has no answer for one sample's inputs."""
 
 
+class OutOfTime(BaseException):
+    """A solve has passed the study's time limit. It is not an `Exception`, which the model might catch."""
+
+
 class Unavailable(SolveError):
     """A model cannot solve at all. That says nothing about the sample, so no policy may count or skip it."""

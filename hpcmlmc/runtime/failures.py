@@ -16,7 +16,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from hpcmlmc._errors import SolveError, StudyError, Unavailable
+from hpcmlmc._errors import OutOfTime, SolveError, StudyError, Unavailable
 from hpcmlmc._schema import BadKey, Count, Positive, Real, Table, suggestion
 from hpcmlmc._types import Array, IntArray
 from hpcmlmc.models.protocol import Model
@@ -70,10 +70,6 @@ def too_many(listed: Array, failed: int, samples: int, share: float) -> SampleFa
     return SampleFailed(int(listed[0, 0]), int(listed[0, 1]), reason)
 
 
-class _OutOfTime(BaseException):
-    """Not an `Exception`, which the model might catch."""
-
-
 @contextmanager
 def _time_limit(seconds: float | None, interrupt: bool) -> Iterator[None]:
     if seconds is None or threading.current_thread() is not threading.main_thread():
@@ -81,7 +77,7 @@ def _time_limit(seconds: float | None, interrupt: bool) -> Iterator[None]:
         return
 
     def expire(*_: object) -> None:
-        raise _OutOfTime
+        raise OutOfTime
 
     # A signal cannot interrupt compiled code. If that stays stuck, the worker ends itself, and with it the job.
     faulthandler.dump_traceback_later(2 * seconds + 10, exit=True, file=sys.__stderr__ or 2)
@@ -195,7 +191,7 @@ class GuardedModel:
         n = len(indices)
         try:
             returned = self._evaluate(level, normals)
-        except _OutOfTime:
+        except OutOfTime:
             reason, trace = f"it passed its time limit of {self._failures.time_limit:g} s.", ""
         except Unavailable as error:
             raise SampleFailed(int(indices[0]), level, str(error)) from None
