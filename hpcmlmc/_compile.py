@@ -1,16 +1,20 @@
 """The one way that hot loops are compiled."""
 
 from collections.abc import Callable
-from typing import TypeVar, cast
+from contextlib import suppress
+from typing import Any, TypeVar, cast
 
 import numba
+
+from hpcmlmc._kernel_cache import KernelCache
 
 F = TypeVar("F", bound=Callable[..., object])
 
 
 def kernel(function: F) -> F:
     """Compile with numba, keeping IEEE arithmetic, so that a sample's bits do not depend on its place in a batch."""
-    try:
-        return cast("F", numba.njit(cache=True, error_model="numpy")(function))
-    except RuntimeError:  # neither the package's folder nor the home folder can hold the cache
-        return cast("F", numba.njit(error_model="numpy")(function))
+    dispatcher: Any = numba.njit(error_model="numpy")(function)
+    # numba's own cache=True is not safe when several processes compile at once, so its empty cache is replaced.
+    with suppress(AttributeError):  # this numba keeps its cache elsewhere, and the kernel is compiled without one
+        dispatcher._cache = KernelCache(function, dispatcher.targetoptions, dispatcher._cache)
+    return cast("F", dispatcher)
