@@ -1,24 +1,20 @@
 """Reading a solver's answer."""
 
-import json
+import codecs
+import math
 import re
 from pathlib import Path
 from typing import Any, Literal, Self
 
 from pydantic import model_validator
 
-from hpcmlmc._errors import SolveError
+from hpcmlmc._errors import SolveError, Unavailable
 from hpcmlmc._schema import BadKey, Table
+from hpcmlmc.models.command import captures
+from hpcmlmc.models.numerals import load_json, to_number
 
-# Fortran writes D for E, and drops the letter when the exponent has three digits.
-_NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[eEdDqQ]([-+]?\d+)|([-+]\d{3}))?", re.ASCII)
-_CUT_SHORT = re.compile(r"[eEdD][-+]?\d|[.,]?\d")
-
-
-def to_number(text: str) -> float:
-    if not (match := _NUMBER.fullmatch(text.strip())):
-        raise SolveError(f"its output has {text.strip()!r:.80} where a number should be.")
-    return float(f"{match[1]}e{match[2] or match[3] or 0}")
+_GARBLED = re.compile(r"[-+−]?[.,]?\d\S*|[-+\d.,eEdD\s]*\d[-+\d.,eEdD\s]*")
+"""Text that is a number in a form that is not known, or pieces of several numbers."""
 
 
 class Output(Table):
@@ -46,42 +42,84 @@ class Output(Table):
         return self
 
     def read(self, folder: Path, stdout: Path) -> float:
+        """Return the value, which may be infinite.
+
+        Raises SolveError if the solver has given none, and Unavailable if it has given one that cannot be read.
+        """
         try:
-            text = (folder / self.file if self.file else stdout).read_text(encoding="utf-8-sig", errors="replace")
+            text = _read_text(folder / self.file if self.file else stdout)
         except OSError as error:
             raise SolveError(f"its output {self.file} cannot be read: {error.strerror}.") from None
         if self.pattern is not None:
-            return self._by_pattern(self.pattern, text)
+            return self._by_pattern(re.compile(self.pattern, re.MULTILINE), text)
         if self.json_key is not None:
-            return _by_key(self.json_key, text)
-        return to_number(text.rstrip().rpartition("\n")[2])
+            return _value(_by_key(self.json_key, text), f"the key {self.json_key} of {self._name}")
+        return _value(text.rstrip().rpartition("\n")[2], f"the last line of {self._name}")
 
-    def _by_pattern(self, pattern: str, text: str) -> float:
-        matches = list(re.finditer(pattern, text, re.MULTILINE))
+    @property
+    def _name(self) -> str:
+        return self.file or "its standard output"
+
+    def _by_pattern(self, pattern: re.Pattern[str], text: str) -> float:
+        missed = list(captures.missed_values(pattern, text))
+        replaced = {match.start() for match in missed}
+        matches = [match for match in pattern.finditer(text) if match.start() not in replaced]
+        matches = sorted(matches + missed, key=lambda match: match.start())
         if not matches:
-            raise SolveError(f"nothing in {self.file or 'its standard output'} matches the pattern {pattern}")
-        values = set()
-        for match in {"only": matches, "first": matches[:1], "last": matches[-1:]}[self.match]:
-            group = min(match.re.groups, 1)
-            start, end = match.span(group)
-            values.add(to_number(match[group] or ""))
-            if _CUT_SHORT.match(text, end) or (
-                re.search(r"(?<![\w-])-$|\d$", text[max(start - 2, 0) : start]) and match[group][0].isdigit()
-            ):
-                seen = text[max(start - 8, 0) : end + 8].strip()
-                raise SolveError(f"the pattern takes {match[group]!r} from {seen!r}, which is only part of the number.")
+            raise SolveError(f"nothing in {self._name} matches the pattern {pattern.pattern}")
+        chosen = {"only": matches, "first": matches[:1], "last": matches[-1:]}[self.match]
+        values, line, position = set(), 1, 0
+        for match in chosen:
+            start = max(captures.number_span(match)[0], match.start())
+            line, position = line + text.count("\n", position, start), start
+            values.add(_captured(match, f"line {line} of {self._name}", is_missed=match.start() in replaced))
         if len(values) > 1:
-            raise SolveError(
+            raise Unavailable(
                 f'the pattern matches {len(values)} different values. Set output.match to "first" or "last".'
             )
         return values.pop()
 
 
-def _by_key(key: str, text: str) -> float:
+def _read_text(path: Path) -> str:
+    with path.open("rb") as file:
+        is_utf16 = file.read(2) in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+    return path.read_text(encoding="utf-16" if is_utf16 else "utf-8-sig", errors="replace")
+
+
+def _value(text: str, place: str) -> float:
+    text, value = text.strip(), to_number(text)
+    if value is not None and not math.isnan(value):
+        return value
+    problem = f"{place} has {text!r:.80} where a number should be."
+    if re.fullmatch(r"[-+\d.eEdD]*\*+[-+\d.eEdD*]*", text):
+        raise Unavailable(f"{problem} The value has overflowed its field: have the solver print it in a wider one.")
+    if value is None and _GARBLED.fullmatch(text):
+        hint = "Have the solver write a decimal point" if "," in text else "Give a pattern that takes one number alone"
+        raise Unavailable(f"{problem} {hint}.")
+    raise SolveError(problem)
+
+
+def _captured(match: re.Match[str], place: str, is_missed: bool) -> float:
+    start, end = captures.number_span(match)
+    taken = match.string[start:end].strip()
+    value, seen = _value(taken, place), match.string[max(start - 16, 0) : end + 16].strip()
+    if is_missed:
+        raise Unavailable(f"{place} has {taken!r}, which the pattern does not take. Write its group as (\\S+).")
+    if not captures.is_whole_number(match):
+        raise Unavailable(f"the pattern takes {taken!r} from {seen!r} on {place}, which is only part of the number.")
+    if captures.miscounts_columns(match):
+        raise Unavailable(
+            f"the pattern takes {taken!r} on {place}, after columns that touch: {match[0].strip()!r:.200}. "
+            "Count characters in place of blanks, as in .{12}(.{12})."
+        )
+    return value
+
+
+def _by_key(key: str, text: str) -> str:
     value: Any
     for candidate in (text, text.rstrip().rpartition("\n")[2]):  # the whole, or the last line after a log
         try:
-            value = json.loads(candidate)
+            value = load_json(candidate)
             break
         except ValueError:
             continue
@@ -92,7 +130,7 @@ def _by_key(key: str, text: str) -> float:
             value = value[int(part)] if isinstance(value, list) else value[part]
     except (LookupError, TypeError, ValueError):
         raise SolveError(f"its output has no key {key}.") from None
-    return to_number(str(value))
+    return str(value)
 
 
 def is_inside(name: str) -> bool:
