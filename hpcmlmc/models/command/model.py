@@ -14,11 +14,12 @@ from typing import Any
 import numpy as np
 
 from hpcmlmc._errors import SolveError, Unavailable
+from hpcmlmc._schema import BadKey
 from hpcmlmc.models.adapter import UserSolver, each_sample
 from hpcmlmc.models.base import joined
 from hpcmlmc.models.command.process import Supervisor
+from hpcmlmc.models.command.rounding import check_override
 from hpcmlmc.models.command.table import CommandTable, Located
-from hpcmlmc.models.command.templates import fill
 from hpcmlmc.sampling.inputs import Values
 
 STDOUT, STDERR = "hpcmlmc-stdout.txt", "hpcmlmc-stderr.txt"
@@ -39,10 +40,30 @@ class Command(UserSolver):
     def _supervisor(self) -> Supervisor:
         return Supervisor(self._table.environment)
 
+    @cached_property
+    def _rounding_warnings(self) -> list[str]:
+        return self._table.rounding_warnings()
+
     def respond(self, level: int, values: Values) -> Any:
         return joined([self._solve(self._table.settings(level) | sample) for sample in each_sample(values)], np.array)
 
-    def _prepare(self, values: dict[str, Any]) -> Path:
+    def notes(self, finest: int) -> tuple[dict[str, Any], list[str]]:
+        details, warnings = super().notes(finest)
+        return details, [*warnings, *self._rounding_warnings]
+
+    def _fill(self, sample: dict[str, Any]) -> tuple[dict[str, str], list[list[str]]]:
+        """The decks and the commands. A value that cannot be written is a fault of the study, not of the sample."""
+        located, values = self._located, self._located.constants | sample
+        try:
+            for name, nominal in self._table.inputs.items():
+                if isinstance(nominal, float) and sample[name] != nominal:
+                    check_override([p for p in located.placeholders if p.name == name], sample[name], nominal)
+            decks = {name: deck.fill(values) for name, deck in located.decks.items()}
+            return decks, [[word.fill(values) for word in step] for step in located.steps]
+        except BadKey as error:
+            raise Unavailable(f"model.{error.key} {error}") from None
+
+    def _prepare(self, decks: dict[str, str]) -> Path:
         located, folder = self._located, None
         try:
             if located.scratch:
@@ -50,8 +71,8 @@ class Command(UserSolver):
             folder = Path(tempfile.mkdtemp(prefix="hpcmlmc-", dir=located.scratch))
             for name in (*located.decks, *located.files):
                 (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            for name, text in located.decks.items():
-                (folder / name).write_bytes(fill(text, values).encode(errors="surrogateescape"))
+            for name, text in decks.items():
+                (folder / name).write_bytes(text.encode(errors="surrogateescape"))
                 shutil.copymode(located.sources[self._table.templates[name]], folder / name)
             for name, source in located.files.items():
                 shutil.copy(source, folder / name)
@@ -62,17 +83,13 @@ class Command(UserSolver):
         return folder
 
     def _solve(self, sample: dict[str, Any]) -> float | dict[str, float]:
-        values, limit = self._located.constants | sample, self._table.time_limit
-        folder, began = self._prepare(values), time.monotonic()
+        (decks, steps), limit = self._fill(sample), self._table.time_limit
+        folder, began = self._prepare(decks), time.monotonic()
         try:
-            for step in self._located.steps:
+            for step in steps:
                 left = None if limit is None else max(limit - (time.monotonic() - began), 1e-3)
-                stdin = folder / (
-                    self._table.stdin if self._table.stdin and step is self._located.steps[-1] else os.devnull
-                )
-                self._supervisor.run(
-                    [fill(word, values) for word in step], folder, (stdin, folder / STDOUT, folder / STDERR), left
-                )
+                stdin = folder / (self._table.stdin if self._table.stdin and step is steps[-1] else os.devnull)
+                self._supervisor.run(step, folder, (stdin, folder / STDOUT, folder / STDERR), left)
             named = {name: output.read(folder, folder / STDOUT) for name, output in self._table.outputs.items()}
             value = named or self._table.output.read(folder, folder / STDOUT)
         except SolveError as error:

@@ -1,5 +1,6 @@
 """The `[model]` table of an executable."""
 
+import codecs
 import os
 import shutil
 import sys
@@ -7,19 +8,22 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import BeforeValidator, Field, PrivateAttr, ValidationInfo, model_validator
 
 from hpcmlmc._schema import BadKey, Positive, folder, locate
 from hpcmlmc.models.adapter import ExternalSolver
 from hpcmlmc.models.base import InputModel
-from hpcmlmc.models.command import templates
 from hpcmlmc.models.command.output import Output, is_inside
+from hpcmlmc.models.command.rounding import check_rounding
+from hpcmlmc.models.command.templates import Placeholder, Template, has_placeholder
 from hpcmlmc.models.usercode import file_digest
-from hpcmlmc.sampling.numbers import mean_of
+from hpcmlmc.sampling.distributions import Distribution
 
 _SCRIPTS = (".py", ".sh", ".bash", ".pl", ".rb", ".jl", ".m", ".r", ".js", ".awk", ".tcl", ".lua")
 _RESERVED = ("level", "python", "study_folder")
 _MAX_TEMPLATE = 2**26
+_TYPICAL_NORMAL = np.array([0.1 * np.sqrt(2)])  # near the median, which may be a round number as no sample is
 
 
 def _steps(value: Any) -> Any:
@@ -46,13 +50,30 @@ Files = Annotated[dict[str, str], BeforeValidator(_by_name)]
 class Located:
     """What the table names, as found from the study's folder."""
 
-    steps: list[list[str]]
-    decks: dict[str, str]  # each template's text
+    steps: list[list[Template]]
+    decks: dict[str, Template]
     files: dict[str, Path]
     sources: dict[str, Path]
     constants: dict[str, str]
     scratch: Path | None
     failed: Path
+
+    @property
+    def templates(self) -> list[Template]:
+        """Return every argument and every deck."""
+        return [*(word for step in self.steps for word in step), *self.decks.values()]
+
+    @property
+    def placeholders(self) -> list[Placeholder]:
+        """Return those of every argument and every deck."""
+        return [placeholder for template in self.templates for placeholder in template.placeholders]
+
+
+def _deck(name: str, path: Path) -> str:
+    contents = path.read_bytes()
+    if contents.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        raise BadKey(f"templates.{name}", "is in UTF-16, where no placeholder can be found. Save it as UTF-8.")
+    return contents.decode(errors="surrogateescape")
 
 
 class CommandTable(ExternalSolver):
@@ -103,10 +124,17 @@ class CommandTable(ExternalSolver):
             raise BadKey("command", f"has {shell.pop()}, which needs a shell. Use model.stdin, or a list of commands.")
         if any("\0" in word for words in (*self.command, *self.environment.items()) for word in words):
             raise BadKey("command", "has a null character.")
+        if taken := [name for name in (*self.inputs, *self.levels) if name in _RESERVED]:
+            raise BadKey(
+                f"{'inputs' if taken[0] in self.inputs else 'levels'}.{taken[0]}", "has a name that is reserved."
+            )
+        known = dict.fromkeys([*_RESERVED, *self.inputs, *self.levels])
+        steps = [self._resolve(step, start, sources) for step in self.command]
+        runs_calculix = any(Path(step[0]).name.lower().startswith("ccx") for step in steps)
         self._located = Located(
-            [self._resolve(step, start, sources) for step in self.command],
+            [[Template.parse(word, "command", known) for word in step] for step in steps],
             {
-                name: sources[path].read_bytes().decode(errors="surrogateescape")
+                name: Template.parse(_deck(name, sources[path]), f"templates.{name}", known, runs_calculix)
                 for name, path in self.templates.items()
             },
             {name: sources[path] for name, path in self.files.items()},
@@ -122,7 +150,7 @@ class CommandTable(ExternalSolver):
         """A program, and a script after it, are looked for beside the study. Other paths are the sample's own."""
         words, own = list(step), (*self.templates, *self.files)
         for place, word in enumerate(step[:2]):
-            if templates.names(word) or word.removeprefix("./") in own:
+            if has_placeholder(word) or word.removeprefix("./") in own:
                 continue
             beside = Path(word) if Path(word).is_absolute() else locate(start, word)
             if (place == 0 or beside.suffix.lower() in _SCRIPTS) and os.path.isfile(beside):  # noqa: PTH113
@@ -137,19 +165,15 @@ class CommandTable(ExternalSolver):
         return words
 
     def _check_placeholders(self) -> None:
-        if taken := [name for name in (*self.inputs, *self.levels) if name in _RESERVED]:
-            raise BadKey(
-                f"{'inputs' if taken[0] in self.inputs else 'levels'}.{taken[0]}", "has a name that is reserved."
-            )
-        texts = [("command", word) for step in self.command for word in step]
-        texts += [(f"templates.{name}", text) for name, text in self._located.decks.items()]
-        means = {name: mean_of(number) for name, number in self.inputs.items()}
-        for key, text in texts:
-            try:
-                templates.fill(text, self._located.constants | self.settings(self.max_level) | means)
-            except ValueError as error:
-                raise BadKey(key, str(error)) from None
-        used = set().union(*(templates.names(text) for _, text in texts))
+        typical = {
+            name: float(number.transform(_TYPICAL_NORMAL)[0]) if isinstance(number, Distribution) else number
+            for name, number in self.inputs.items()
+        }
+        for level in range(self.max_level + 1):
+            for template in self._located.templates:
+                template.fill(self._located.constants | self.settings(level) | typical)
+        self.rounding_warnings()
+        used = {placeholder.name for placeholder in self._located.placeholders}
         for name in self.inputs:
             if name not in used:
                 raise BadKey(f"inputs.{name}", f"never reaches the solver: no template or argument has {{{{{name}}}}}.")
@@ -157,6 +181,12 @@ class CommandTable(ExternalSolver):
             raise BadKey(
                 "max_level", "is above 0, but no template or argument has {{level}} or a name from model.levels."
             )
+
+    def rounding_warnings(self) -> list[str]:
+        """Describe the formats that drop digits which may matter. Raise BadKey for one that drops too many."""
+        numbers: dict[str, list[Any]] = {name: [number] for name, number in self.inputs.items()}
+        numbers |= {name: values[: self.max_level + 1] for name, values in self.levels.items()}
+        return check_rounding(self._located.placeholders, numbers)
 
     def build(self) -> InputModel:
         from hpcmlmc.models.command.model import Command
