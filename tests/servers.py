@@ -19,10 +19,10 @@ def listener(listening=True):
 
 
 @contextmanager
-def umbridge_server():
+def umbridge_server(threads=1):
     with listener() as (bound, url):
         script = ROOT / "tests" / "models" / "umbridge_server.py"
-        args = [sys.executable, "-P", script, str(bound.fileno())]
+        args = [sys.executable, "-P", script, str(bound.fileno()), str(threads)]
         with subprocess.Popen(args, pass_fds=[bound.fileno()], stderr=subprocess.DEVNULL) as process:
             try:
                 yield url

@@ -1,12 +1,13 @@
 """A model behind UM-Bridge servers: JSON over HTTP."""
 
-import http.client
 import json
+import math
 import socket
 import threading
 import time
 import zlib
 from collections.abc import Callable
+from concurrent.futures import FIRST_COMPLETED, wait
 from contextlib import suppress
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
@@ -14,15 +15,18 @@ from urllib.parse import urlsplit
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, JsonValue, model_validator
 
-from hpcmlmc._errors import SolveError, Unavailable
+from hpcmlmc._errors import OutOfTime, SolveError, Unavailable
 from hpcmlmc._schema import BadKey, Count, Flag, Positive, suggestion
 from hpcmlmc._types import Array
 from hpcmlmc.models.adapter import ExternalSolver, UserSolver, each_sample
 from hpcmlmc.models.base import joined
+from hpcmlmc.models.numerals import to_number
+from hpcmlmc.models.umbridge_http import NoAnswer, Reply, Request, Server
 from hpcmlmc.sampling.inputs import Values
 
-_MAX_REPLY = 2**26
-_CONNECTING = 10.0  # seconds
+_MIN_BUSY_WAIT = 30.0  # seconds for which a busy server is waited for, however short the timeout
+_BUSY_WAIT_AT_LIMIT = 8.0  # the same after failures.time_limit, 10 s beyond which the runtime may end the worker
+_MAX_BLOCKED = 2  # servers that one solve is sent to and that then answer nothing, since it may be what blocks them
 _REST = 30.0  # seconds for which an address that has failed is tried last
 _Index = Annotated[Count, Field(ge=0)]
 
@@ -56,9 +60,10 @@ class UmbridgeTable(ExternalSolver):
     config: dict[str, JsonValue] = Field(default_factory=dict)
     """Sent with each request, along with `level` and this level's values from `levels`."""
     timeout: Annotated[Positive, Field(le=1e6)] = 600.0
-    """The seconds to wait for an answer."""
+    """The seconds that a solve may take. It has failed only once it is known to have had them, outside any queue."""
     retries: Annotated[Count, Field(ge=0, le=20)] = 3
-    """How often a request that got no answer is sent again, after trying each address once."""
+    """How often a request that was refused or dropped is sent again, after trying each address once. It is also the
+    number of further timeouts for which a busy server is waited for."""
 
     @model_validator(mode="before")
     @classmethod
@@ -83,67 +88,8 @@ class UmbridgeTable(ExternalSolver):
         return Umbridge(self)
 
 
-class _NoAnswer(Exception):
-    pass
-
-
-class _Server:
-    def __init__(self, url: str, timeout: float) -> None:
-        self.url, self._timeout, self._parts = url, timeout, urlsplit(url)
-        self._connection: http.client.HTTPConnection | None = None
-        self.failed_at = -float("inf")
-        self.checked: set[int] = set()
-
-    def ask(self, path: str, body: Any = None) -> tuple[int, Any]:
-        """The status and the JSON of the reply, or its text. Raises TimeoutError or _NoAnswer."""
-        reused = self._connection is not None
-        try:
-            return self._exchange(path, None if body is None else json.dumps(body).encode())
-        except BaseException as error:
-            if self._connection:
-                self._connection.close()
-            connected, self._connection = self._connection is not None, None
-            if not isinstance(error, OSError | http.client.HTTPException) or (
-                isinstance(error, TimeoutError) and connected
-            ):
-                raise
-            if reused:  # the server may just have closed an idle connection
-                return self.ask(path, body)
-            raise _NoAnswer(getattr(error, "strerror", None) or repr(error)) from None
-
-    def _exchange(self, path: str, body: bytes | None) -> tuple[int, Any]:
-        if self._connection is None or self._connection.sock is None:
-            kind = http.client.HTTPSConnection if self._parts.scheme == "https" else http.client.HTTPConnection
-            self._connection, opened = None, kind(self._parts.netloc, timeout=min(self._timeout, _CONNECTING))
-            opened.connect()
-            opened.sock.settimeout(None)
-            self._connection = opened
-        # A socket's own time-out is for each read, and would let a server that trickles hold a worker for ever.
-        link, expired = self._connection.sock, threading.Event()
-
-        def expire() -> None:
-            expired.set()
-            with suppress(OSError):
-                link.shutdown(socket.SHUT_RDWR)
-
-        timer = threading.Timer(self._timeout, expire)
-        timer.daemon = True
-        timer.start()
-        try:
-            headers = {"Content-Type": "application/json"}
-            self._connection.request("GET" if body is None else "POST", self._parts.path + path, body, headers)
-            with self._connection.getresponse() as response:
-                data = response.read(_MAX_REPLY)
-        finally:
-            timer.cancel()
-            if expired.is_set():
-                raise TimeoutError
-        if response.status in (429, 502, 503, 504):
-            raise _NoAnswer(f"HTTP {response.status} {response.reason}")
-        try:
-            return response.status, json.loads(data)
-        except ValueError:
-            return response.status, data.decode(errors="replace")
+class _Blocked(NoAnswer):
+    """A server holds a solve, and answers neither it nor any other."""
 
 
 class Umbridge(UserSolver):
@@ -153,7 +99,9 @@ class Umbridge(UserSolver):
     def __init__(self, table: UmbridgeTable) -> None:
         super().__init__(table, assumed_seconds=1.0)
         self._table, self.has_gradient = table, bool(table.gradient)
-        self._servers = [_Server(url, table.timeout) for url in table.url]
+        self._servers = [Server(url, table.timeout) for url in table.url]
+        self._busy_wait = max(table.retries * table.timeout, _MIN_BUSY_WAIT)
+        self._too_slow: dict[str, str] = {}  # the reason for each request that is not to be sent again
         self._turn = zlib.crc32(f"{socket.gethostname()} {threading.get_native_id()}".encode())
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -168,51 +116,103 @@ class Umbridge(UserSolver):
 
         return self.chain_rule(level, normals, derivatives)
 
-    def _solve(self, level: int, sample: dict[str, float], ask: Callable[[_Server, dict[str, Any]], Any]) -> Any:
-        table, self._turn = self._table, self._turn + 1
-        request = {"name": table.name, "config": table.config | table.settings(level)}
+    def _request(self, level: int, sample: dict[str, float]) -> dict[str, Any]:
+        table = self._table
+        vectors = [[sample[name] for name in vector] for vector in table.vectors]
+        return {"name": table.name, "config": table.config | table.settings(level), "input": vectors}
+
+    def _solve(self, level: int, sample: dict[str, float], ask: Callable[[Server, dict[str, Any]], Any]) -> Any:
+        request, tries = self._request(level, sample), len(self._servers) + self._table.retries
+        self._turn += 1
         problems: dict[str, str] = {}
-        too_slow = False
-        for attempt in range(len(self._servers) + table.retries):
-            if (again := attempt - len(self._servers)) >= 0:
-                time.sleep(min(0.25 * 2**again, 10.0))
-            server = self._next_server()
-            try:
-                self._check(server, level, request)
-                vectors = [[sample[name] for name in vector] for vector in table.vectors]
-                return ask(server, request | {"input": vectors})
-            except TimeoutError:
-                problems[server.url], too_slow = f"no answer within {table.timeout:g} s", level in server.checked
-            except _NoAnswer as error:
-                problems[server.url] = str(error)
-            server.failed_at = time.monotonic()
+        blocked: list[Server] = []
+        try:
+            for attempt in range(tries):
+                if (again := attempt - len(self._servers)) >= 0:
+                    time.sleep(min(0.25 * 2**again, 10.0))
+                server = self._next_server([server for server in self._servers if server not in blocked])
+                try:
+                    self._check(server, level, is_last_retry=again >= 0 and attempt == tries - 1)
+                    return ask(server, request)
+                except NoAnswer as error:
+                    problems[server.url], server.failed_at = str(error), time.monotonic()
+                    if isinstance(error, _Blocked):
+                        blocked.append(server)
+                if len(blocked) == min(_MAX_BLOCKED, len(self._servers)):
+                    break
+        except OutOfTime:
+            raise Unavailable(
+                "failures.time_limit has passed while it waited for a UM-Bridge server, which may have been busy "
+                "with another sample. Limit the solves with model.timeout, which leaves that time out."
+            ) from None
         said = "; ".join(f"{url}: {problem}" for url, problem in problems.items())
-        raise (SolveError if too_slow else Unavailable)(
-            f"no UM-Bridge server answered in {attempt + 1} tries ({said})."
-        )
+        raise Unavailable(f"no UM-Bridge server answered in {attempt + 1} tries ({said}).")
 
-    def _next_server(self) -> _Server:
+    def _next_server(self, servers: list[Server]) -> Server:
         """Each in turn, apart from those that have failed lately."""
-        rested = [server for server in self._servers if time.monotonic() - server.failed_at > _REST]
-        return rested[self._turn % len(rested)] if rested else min(self._servers, key=lambda server: server.failed_at)
+        rested = [server for server in servers if time.monotonic() - server.failed_at > _REST]
+        return rested[self._turn % len(rested)] if rested else min(servers, key=lambda server: server.failed_at)
 
-    def _check(self, server: _Server, level: int, request: dict[str, Any]) -> None:
+    def _check(self, server: Server, level: int, is_last_retry: bool) -> None:
         if level in server.checked:
             return
-        table, (_, info) = self._table, server.ask("/Info")
+        table = self._table
+        seconds = table.timeout + self._busy_wait if is_last_retry else table.timeout  # a solve may hold it up
+        info = _ask(server, "/Info", None, seconds)[1]
         if not isinstance(info, dict) or not isinstance(info.get("models"), list):
             raise Unavailable(f"{server.url} is not a UM-Bridge server.")
         if table.name not in info["models"]:
             raise Unavailable(
                 f"{server.url} has no model {table.name!r}. {suggestion(table.name, map(str, info['models']))}"
             )
-        sizes, given = server.ask("/InputSizes", request)[1], [len(vector) for vector in table.vectors]
+        request = {"name": table.name, "config": table.config | table.settings(level)}
+        sizes, given = _ask(server, "/InputSizes", request, seconds)[1], [len(vector) for vector in table.vectors]
         if not isinstance(sizes, dict) or sizes.get("inputSizes") != given:
             raise Unavailable(f"the study gives input vectors of sizes {given}, but {server.url} says {sizes!r:.200}.")
         server.checked.add(level)
 
-    def _reply(self, server: _Server, path: str, request: dict[str, Any]) -> Any:
-        status, reply = server.ask(path, request)
+    def _await(self, server: Server, path: str, body: dict[str, Any]) -> Reply:
+        """Send a solve once, and return its reply, however late that comes while it is still waited for.
+
+        The protocol cannot cancel a solve, or say when one has started: a late one may only be in the queue behind
+        a slow one. So it has failed only if it outlasts its time again, after a later solve has been answered.
+        """
+        identity, began = json.dumps([path, body]), time.monotonic()
+        if identity in self._too_slow:
+            raise SolveError(self._too_slow[identity])
+        with Request(server, path, body) as request:
+            seconds, busy_wait = self._table.timeout, self._busy_wait
+            try:
+                request.ends_within(seconds)
+            except OutOfTime:
+                seconds, busy_wait = time.monotonic() - began, _BUSY_WAIT_AT_LIMIT
+            if not request.reply.done() and self._is_overtaken(server, request, busy_wait):
+                request.ends_within(seconds)
+                problem = f"{server.url} gave no answer within {seconds:.3g} s, while it answered other solves."
+                if not request.reply.done():
+                    self._too_slow[identity] = problem
+                    raise SolveError(problem)
+            if not request.reply.done():
+                raise _Blocked(
+                    f"no answer within {seconds:.3g} s, and none to any solve for {busy_wait:g} s more. This solve or "
+                    "another holds the server up: raise model.timeout, or have the server end its slow solves"
+                )
+            return request.reply.result()
+
+    def _is_overtaken(self, server: Server, request: Request, seconds: float) -> bool:
+        """Whether the server answers a new solve, at the means on level 0, within `seconds` and before `request`."""
+        deadline, body = time.monotonic() + seconds, self._request(0, each_sample(self.inputs.means())[0])
+        with Request(server, "/Evaluate", body) as later:
+            wait([request.reply, later.reply], seconds, FIRST_COMPLETED)
+            if not later.reply.done():
+                return False
+            if later.reply.exception() is None and later.reply.result()[0] in (200, 500):  # the model has run
+                return True
+        request.ends_within(deadline - time.monotonic())
+        return False
+
+    def _reply(self, server: Server, path: str, request: dict[str, Any]) -> Any:
+        status, reply = self._await(server, path, request)
         if isinstance(reply, dict) and isinstance(error := reply.get("error"), dict):
             kind = Unavailable if error.get("type") in ("ModelNotFound", "UnsupportedFeature") else SolveError
             raise kind(f"{server.url} answered {error.get('type')}: {error.get('message')!s:.500}")
@@ -220,7 +220,7 @@ class Umbridge(UserSolver):
             raise (SolveError if status == 500 else Unavailable)(f"{server.url} answered HTTP {status}: {reply!r:.200}")
         return reply
 
-    def _derivatives(self, server: _Server, request: dict[str, Any]) -> dict[str, float]:
+    def _derivatives(self, server: Server, request: dict[str, Any]) -> dict[str, float]:
         (vector, entry), found = self._table.output, dict.fromkeys(self._table.inputs, 0.0)
         reply = self._reply(server, "/OutputSizes", {key: request[key] for key in ("name", "config")})
         try:
@@ -228,15 +228,31 @@ class Umbridge(UserSolver):
             for number, names in enumerate(self._table.vectors):
                 reply = self._reply(server, "/Gradient", request | {"outWrt": vector, "inWrt": number, "sens": weights})
                 for name, value in zip(names, reply["output"], strict=True):
-                    found[name] += float(value)
+                    found[name] += _number(value)
         except (LookupError, TypeError, ValueError):
             raise Unavailable(f"{server.url} answered {reply!r:.200}, which gives no gradient.") from None
         return found
 
-    def _value(self, server: _Server, request: dict[str, Any]) -> float:
+    def _value(self, server: Server, request: dict[str, Any]) -> float:
         (vector, entry), reply = self._table.output, self._reply(server, "/Evaluate", request)
         try:
-            value = reply["output"][vector][entry]
-            return float("nan" if value is None else value)
+            return _number(reply["output"][vector][entry])
         except (LookupError, TypeError, ValueError):
             raise Unavailable(f"{server.url} answered {reply!r:.200}, which has no output {[vector, entry]}.") from None
+
+
+def _ask(server: Server, path: str, body: dict[str, Any] | None, seconds: float) -> Reply:
+    with Request(server, path, body) as request:
+        if not request.ends_within(seconds):
+            raise NoAnswer(f"no answer within {seconds:g} s")
+        return request.reply.result()
+
+
+def _number(value: Any) -> float:
+    """JSON has no NaN or infinity, so servers write them as null, as bare words or as strings."""
+    if value is None:
+        return math.nan
+    number = to_number(value) if isinstance(value, str) else value
+    if number is None:
+        raise ValueError(f"{value!r} is not a number.")
+    return float(number)

@@ -1,13 +1,16 @@
 import threading
 import time
+from collections import Counter
 from contextlib import suppress
 
+import numpy as np
 import pytest
 
 import hpcmlmc
 from hpcmlmc import Study
+from hpcmlmc._toml import to_toml
 from hpcmlmc.study.solving import solve
-from tests.harness import NORMAL, below, numbers, run, study_of
+from tests.harness import NORMAL, below, cli_json, numbers, run, study_of
 from tests.servers import listener, umbridge_server
 
 METHOD = {"type": "mlmc", "abs_tol": 0.15, "warmup": 8}
@@ -56,7 +59,8 @@ def test_retries_are_bounded_and_a_dead_server_is_no_failure_of_the_structure():
         run(study(dead, below(0.0), {"policy": "count"}, retries=2))
 
 
-def test_a_slow_solve_times_out():
+def test_a_slow_solve_times_out(monkeypatch):
+    monkeypatch.setattr("hpcmlmc.models.umbridge._MIN_BUSY_WAIT", 0.2)
     with umbridge_server() as url:
         solve(study(url))
         with pytest.raises(RuntimeError, match="in 1 tries .*no answer within 1 s"):
@@ -92,3 +96,77 @@ def test_form_takes_the_servers_gradient(url):
     own = run(tables | {"model": tables["model"] | {"gradient": True}})
     assert own.beta == pytest.approx(by_differences.beta) == pytest.approx(4 / 1.25**0.5)
     assert own.sensitivities == pytest.approx({"x": -(0.8**0.5), "y": -(0.2**0.5)})
+
+
+def plain(x, y):
+    """The server's output on level 0."""
+    return x + 1 + y / 2
+
+
+SAMPLING = {"type": "mc", "level": 0, "abs_tol": 0.05}
+ABOVE = 1.6  # a few of the samples that SAMPLING takes have a larger x
+
+
+def sampled(url, failures, **keys):
+    tables = study(url, below(0.0), failures, max_level=0, **keys).to_dict()
+    return tables | {"method": SAMPLING}
+
+
+def twin(odd, failures):
+    """The same study of a Python function, whose output is `odd` above ABOVE, or the usual one if that is None."""
+
+    def function(level, x, y):
+        return plain(x, y) if odd is None else np.where(x > ABOVE, odd, plain(x, y))
+
+    return run(study_of(function, below(0.0), SAMPLING, failures=failures, seconds_per_solve=1e-7))
+
+
+def slow(folder, seconds):
+    return {"slow_above": ABOVE, "seconds": seconds, "log": str(folder / "slow.log")}
+
+
+def assert_each_was_sent(times, folder):
+    sent = Counter((folder / "slow.log").read_text().split())
+    assert set(sent.values()) == {times}
+
+
+@pytest.mark.parametrize("odd", ["nan", "inf", "-inf"])
+def test_only_the_reference_servers_nan_is_a_failed_sample(odd, url):
+    result = run(sampled(url, {"policy": "count"}, config={"odd_above": ABOVE, "odd": odd}))
+    expected = twin(float(odd), {"policy": "count"})
+    assert numbers(result) == numbers(expected)
+    assert result.failed_samples == expected.failed_samples
+    assert (result.failed_samples > 0) == (odd == "nan")
+
+
+@pytest.mark.parametrize("ranks", [None, 3])
+def test_slow_solves_cost_no_other_sample_its_answer_by_the_command(ranks, url, tmp_path):
+    """Two workers share a server of one thread, so each waits in the queue behind the other's slow solves."""
+    tables = sampled(url, {"policy": "count"}, config=slow(tmp_path, 0.5), timeout=0.1)
+    (tmp_path / "study.toml").write_text(to_toml(tables))
+    result = cli_json("run", "study.toml", *(() if ranks else ("--workers", 2)), cwd=tmp_path, ranks=ranks)
+    assert numbers(result) == numbers(twin(None, {}))
+    assert result["failed_samples"] == 0
+    assert_each_was_sent(1, tmp_path)
+
+
+@pytest.mark.parametrize(("failures", "keys"), [({}, {"timeout": 0.2}), ({"time_limit": 0.4}, {})])
+def test_a_solve_that_others_overtake_has_failed_and_is_sent_once(failures, keys, tmp_path):
+    with umbridge_server(threads=32) as url:
+        solve(study(url))  # waits for it to start
+        result = run(sampled(url, {"policy": "count", "retries": 2} | failures, config=slow(tmp_path, 600), **keys))
+    expected = twin(np.nan, {"policy": "count"})
+    assert numbers(result) == numbers(expected)
+    assert result.failed_samples == expected.failed_samples > 0
+    assert_each_was_sent(1, tmp_path)
+
+
+def test_a_solve_that_blocks_its_servers_ends_the_run_under_any_policy(tmp_path, monkeypatch):
+    monkeypatch.setattr("hpcmlmc.models.umbridge._MIN_BUSY_WAIT", 0.2)
+    with umbridge_server() as url, umbridge_server() as second:
+        for address in url, second:
+            solve(study(address))
+        tables = sampled([url, second], {"policy": "count"}, config=slow(tmp_path, 600), timeout=0.2)
+        with pytest.raises(RuntimeError, match="in 2 tries .*holds the server up"):
+            run(tables)
+    assert_each_was_sent(2, tmp_path)
