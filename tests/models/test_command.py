@@ -1,4 +1,5 @@
 import json
+import math
 import os
 import signal
 import sys
@@ -11,7 +12,7 @@ from hpcmlmc._errors import SolveError, StudyError
 from hpcmlmc._toml import to_toml
 from hpcmlmc.models.command.output import Output
 from hpcmlmc.study.solving import solve
-from tests.harness import CONFIGS, NORMAL, below, cli_json, is_alive, numbers, run, started, study_of, wait_for
+from tests.harness import CONFIGS, NORMAL, below, cli, cli_json, is_alive, numbers, run, started, study_of, wait_for
 
 DECK = "* épaisseur {not a placeholder}\r\nx = {{x}}\r\nh = {{ h:.3f }}\r\n"
 AWK = ["awk", '/^x/ { x = $3 } /^h/ { h = $3 } END { printf "%.17g\\n", x + h }', "deck.inp"]
@@ -203,3 +204,42 @@ def test_calculix_agrees_with_our_panel_on_the_same_plate(tmp_path):
     )
     theirs = cli_json("run", CONFIGS / "calculix.toml", cwd=tmp_path, ranks=3)
     assert abs(theirs["estimate"] - mean.estimate) < 3 * (theirs["rmse"] ** 2 + mean.rmse**2) ** 0.5
+
+
+def mindlin_load(young, thickness):
+    """The shipped plate's buckling load in kN, with transverse shear (Mindlin's theory, with Navier's solution)."""
+    bending, shear = young * thickness**3 / (12 * (1 - 0.3**2)), 5 / 6 * young / 2.6 * thickness
+
+    def line_load(half_waves):
+        along, across = (half_waves * math.pi / 400) ** 2, (math.pi / 200) ** 2
+        return bending * (along + across) ** 2 / along / (1 + bending * (along + across) / shear)
+
+    return min(map(line_load, range(1, 6))) * 200 / 1000
+
+
+# CalculiX expands its shells into solids, which differ from Mindlin's theory by up to 1.6% in the thickest plate.
+@pytest.mark.parametrize(
+    ("young", "thickness", "level", "tolerance"),
+    [
+        (7e4, 0.001, 1, 5e-4),
+        (7e4, 0.6, 1, 5e-4),
+        (3.0, 2.0, 1, 5e-4),
+        (7e4, 40.0, 1, 0.016),
+        *(
+            pytest.param(young, thickness, 2, 5e-4 if thickness < 5 else 0.016, marks=pytest.mark.validate)
+            for young in (3.0, 2.1e11)
+            for thickness in (1e-4, 0.01, 0.1, 0.99, 4.0, 9.9, 10.0, 25.0, 50.0)
+        ),
+    ],
+)
+def test_the_calculix_example_gives_the_closed_form_at_any_thickness(young, thickness, level, tolerance):
+    keys = {"model.inputs.E.mean": young, "model.inputs.thickness": {"dist": "normal", "mean": thickness, "cv": 0.01}}
+    found = solve(Study.from_file(CONFIGS / "calculix.toml", keys), level)["value"]
+    assert found == pytest.approx(mindlin_load(young, thickness), rel=tolerance)
+
+
+def test_the_calculix_example_is_written_out_whole_and_refuses_a_block(tmp_path):
+    cli("init", "calculix", cwd=tmp_path)
+    assert solve(Study.from_file(tmp_path / "calculix.toml"))["value"] == pytest.approx(mindlin_load(7e4, 2), rel=0.02)
+    with pytest.raises(RuntimeError, match="The thickness is 80 mm"):
+        solve(Study.from_file(tmp_path / "calculix.toml", {"model.inputs.thickness.mean": "80 mm"}))
