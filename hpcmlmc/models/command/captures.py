@@ -10,6 +10,7 @@ _GOES_ON = re.compile(rf"\.?\d|\.?{EXPONENT}|\.?#[A-Z]|['’_]\d{{3}}|\.? ?[x×*
 _BARE_EXPONENT = re.compile(r"[-+]\d")
 _NEXT_COLUMN = re.compile(rf"[-+](?:\d?\.\d|\d+\.\d*(?![\d.]|{EXPONENT}|[-+]\d+(?![\d.])))")
 _WITH_COMMAS = re.compile(rf"[-+]?(?:\d+,\d+|\d{{1,3}}(?:,\d{{3}})+\.?\d*|\d{{1,3}}(?:\.\d{{3}})+,\d+){EXPONENT}?")
+_SPACED_THOUSANDS = re.compile(r"(?: \d{3})+,\d|[\u00a0\u2009\u202f]\d{3}")
 _TWO_LEADING_DIGITS = re.compile(r" *\d{2,}\.\d+(?:[eEdD]|[-+]\d{3})")  # which no column in an E format has
 _NASTRAN_WIDTHS = (8, 16)
 _NOT_FINITE = rf"(?<![\w*])(?:{INFINITY}|{NAN})(?!\w)|(?<!\*)\*{{2,}}"
@@ -132,7 +133,10 @@ def _drops_sign(match: re.Match[str], before: str, field: str) -> bool:
 def _has_comma(pattern: re.Pattern[str], before: str, field: str, after: str) -> bool:
     """Whether the digits around read as one number with a decimal comma or with grouped thousands."""
     left, right = re.split(r"[^-+\d.,]", before)[-1], re.split(r"[^-+\d.,eEdD]", after)[0].rstrip(".,eEdD")
-    expects_commas = "," in re.sub(r"\{\d*,\d*\}", "", pattern.pattern)
+    if re.fullmatch(r" *[-+]?\d{1,3}", field) and _SPACED_THOUSANDS.match(after):
+        return True
+    # Where semicolons part the columns, commas are decimal.
+    expects_commas = "," in re.sub(r"\{\d*,\d*\}", "", pattern.pattern) and ";" not in before + after
     if "," not in left + right or (expects_commas and ("." in field or "," not in right)):
         return False
     whole = (left + field + right).split()
