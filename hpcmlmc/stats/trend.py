@@ -94,21 +94,37 @@ def _remainder(sizes: Sequence[float]) -> float:
     return sizes[-1] / (sizes[-2] - sizes[-1]) if sizes[-2] > sizes[-1] > 0 else math.nan
 
 
+def _growth(differences: Sequence[Column], errors: float) -> float:
+    """How much h grows a level across these means, with each moved this many standard errors towards more growth."""
+
+    def remainder(pair: Sequence[Column], shift: float) -> float:
+        before, last = pair
+        return _remainder([abs(before.mean) - shift * before.std_error, abs(last.mean) + shift * last.std_error])
+
+    return (remainder(differences[-2:], errors) - remainder(differences[:2], -errors)) / (len(differences) - 2)
+
+
 def _slowing_ratio(differences: Sequence[Column]) -> float:
     """The steady ratio with the same remainder as a series that goes on slowing as its last terms have.
 
     With h growing by d a level, the remainder is (h + d)/(1 − d) last terms. That is exact for an error of 1/level, and
     has no limit from d = 1 on, which is Raabe's test. A growth counts only if noise could hardly have made it.
+
+    Where a slow geometric part takes over from a fast one, d rises for some levels and then falls to zero. So a single
+    value of d may be only the start, and earlier values count for no more than the later ones allow.
     """
-    ratio = math.inf
+    h = _remainder([abs(column.mean) for column in differences[-2:]])
+    ratio = most = math.inf
     for count in range(3, min(len(differences), 6) + 1):
         last = differences[-count:]
-        sizes, errors = [abs(column.mean) for column in last], [column.std_error for column in last]
-        least = _remainder([sizes[-2] + errors[-2], sizes[-1] - errors[-1]])
-        if _keep_their_sign(last) and least > _remainder([sizes[0] - errors[0], sizes[1] + errors[1]]):
-            h = _remainder(sizes)
-            growth = (h - _remainder(sizes[:2])) / (count - 2)
+        if not _keep_their_sign(last):
+            break
+        if _growth(last, -1) > 0:
+            growth = min(_growth(last, 0), max(most, 0.0))
+            if len(differences) == 3 and growth < 1:
+                growth *= 2 - growth  # twice a small growth, but never so much as to deny a limit
             ratio = min(ratio, 1 + (1 - growth) / (h + growth) if growth < 1 else SLOWEST)
+        most = min(most, _growth(last, 1))
     return max(ratio, SLOWEST)
 
 
@@ -148,9 +164,8 @@ def trend_of(differences: Sequence[Column], likely: float, declared: float | Non
     sizes = [math.sqrt(column.mean_square) for column in differences]
     ratio = min(fitted_ratio(sizes), _credited(observed_ratio(sizes), len(sizes)))
     if _keep_their_sign(differences[-3:]):  # then they fall no faster than the means seem to
-        ratio = (
-            min(ratio, _fall(differences, -1), _since_largest(differences)) if trend.evidence == "noisy" else SLOWEST
-        )
+        seeming = _fall(differences, 0 if _is_clear(differences[-1]) else -1)
+        ratio = min(ratio, seeming, _since_largest(differences)) if trend.evidence == "noisy" else SLOWEST
     if ratio <= SLOWEST:
         return trend
     return replace(trend, ceiling=float(remaining_error(np.array(sizes), ratio, r)), ceiling_ratio=ratio)

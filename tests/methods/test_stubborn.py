@@ -77,23 +77,57 @@ def test_a_variances_bias_is_not_bounded_in_the_units_of_a_mean():
     assert result.bias > 0.5 * 1e6 * ((1 + 2.0 ** -result.levels[-1].level) ** 2 - 1)
 
 
+def holds_the_limit(result):
+    return result.interval[0] <= 0.0 <= result.interval[1]
+
+
+def blames_the_levels(result):
+    """Whether a run ended short, and its first warning puts that down to the levels."""
+    return result.state == "short" and any(words in result.warnings[0] for words in ("max_level", "corrections grow"))
+
+
+def test_a_fast_rate_that_gives_way_to_a_slow_one_is_followed_until_the_slow_one_is_steady():
+    midway, later = (run(stubborn.study("fast, then slow", seed=1, max_level=level)) for level in (5, 12))
+    assert blames_the_levels(midway)
+    assert later.converged
+    assert 0.3 * 1.25 ** -later.levels[-1].level <= later.bias
+
+
 @pytest.mark.validate
-@pytest.mark.parametrize("name", stubborn.CONVERGING)
-def test_over_many_seeds_the_interval_holds_the_limit(name):
-    record = known.Record.of(lambda seed: (stubborn.study(name, seed), 0.0), 100)
-    print(f"{name}: {record}")
-    assert record.coverage >= 0.9
-    assert record.error <= 1.1
-    # The change from one rate to the other looks like a sum with no limit, which is the safe mistake.
-    assert record.converged >= (0.3 if name == "fast, then slow" else 0.8)
+@pytest.mark.parametrize(
+    ("name", "max_level"), [(name, 12 if name == "fast, then slow" else 8) for name in stubborn.CONVERGING]
+)
+def test_over_many_seeds_the_interval_holds_the_limit(name, max_level):
+    studies = [stubborn.study(name, seed, max_level) for seed in range(100)]
+    results = [run(study) for study in studies]
+    converged = [result for result in results if result.converged]
+    coverage = np.mean([holds_the_limit(result) for result in converged])
+    error = np.sqrt(np.mean([result.estimate**2 for result in converged])) / studies[0]["method"]["abs_tol"]
+    print(f"{name}: {len(converged)} converged, with a coverage of {coverage:.2f} and an error of {error:.2f}")
+    assert len(converged) >= 90
+    assert coverage >= 0.9
+    assert error <= 1
+    assert all(result.converged or blames_the_levels(result) for result in results)
+
+
+@pytest.mark.validate
+def test_over_many_seeds_levels_that_end_as_the_rate_changes_give_the_limit_or_say_why_not():
+    """Up to level 8 the corrections are still slowing, much as those of an error of 1/level would."""
+    results = [run(stubborn.study("fast, then slow", seed, max_level=8)) for seed in range(100)]
+    converged = [result for result in results if result.converged]
+    held = sum(map(holds_the_limit, converged))
+    print(f"fast, then slow, to level 8: {len(converged)} converged, and {held} of those held the limit")
+    assert held >= 0.95 * len(converged) > 0
+    assert all(result.converged or blames_the_levels(result) for result in results)
 
 
 @pytest.mark.validate
 @pytest.mark.parametrize("name", stubborn.DIVERGING)
-def test_over_many_seeds_a_sum_with_no_limit_never_passes_without_a_warning(name):
+def test_over_many_seeds_a_sum_with_no_limit_ends_short(name):
+    """Noise can hide a drift by chance, which may happen as often as a 95% interval may miss."""
     results = [run(stubborn.study(name, seed, max_level=5)) for seed in range(100)]
-    converged = np.mean([result.converged for result in results])
-    silent = np.mean([not any("bias" in warning for warning in result.warnings) for result in results])
-    print(f"{name}: {converged:.2f} converged, and {silent:.2f} had no warning")
-    assert silent <= 0.03
-    assert converged <= (0.6 if "noise" in name else 0.1)
+    converged = [result for result in results if result.converged]
+    print(f"{name}: {len(converged)} converged")
+    assert len(converged) <= (5 if "noise" in name else 0)
+    assert all(any("too noisy" in warning for warning in result.warnings) for result in converged)
+    assert all(result.converged or blames_the_levels(result) for result in results)

@@ -31,6 +31,31 @@ def test_terms_that_fall_too_slowly_for_a_limit_bound_nothing(sizes):
     assert "no limit" in found.warnings(found.bias(sizes), None)[0]
 
 
+def fast_then_slow(levels):
+    """The corrections up to a level, and the error that they leave, where a ratio of 1.25 takes over from one of 4."""
+    errors = 4.0 ** -np.arange(levels + 1) + 0.3 * 1.25 ** -np.arange(levels + 1)
+    return list(-np.diff(errors)), errors[-1]
+
+
+@pytest.mark.parametrize("levels", range(3, 13))
+def test_the_error_is_not_understated_while_a_slow_rate_takes_over_from_a_fast_one(levels):
+    sizes, error = fast_then_slow(levels)
+    assert trend(sizes).bias(sizes) >= error
+
+
+@pytest.mark.parametrize("levels", range(8, 13))
+def test_a_slowing_that_has_died_away_is_not_held_against_the_later_levels(levels):
+    sizes, error = fast_then_slow(levels)
+    assert trend(sizes).bias(sizes) < 2 * error
+
+
+@pytest.mark.parametrize("levels", range(6, 13))
+def test_a_harmonic_sum_that_has_taken_over_from_a_fast_rate_is_not_taken_for_a_slow_rate(levels):
+    """From level 6 on, the fast part is less than a twentieth of a correction."""
+    sizes = [3 * 4.0**-level + 0.1 / level for level in range(1, levels + 1)]
+    assert not trend(sizes).bounds_bias
+
+
 def test_noise_lowers_the_ratio_that_is_shown():
     means = np.array([1, 1 / 1.5, 1 / 1.5**2])
     assert trend(means, 0.01).ratio > trend(means, 0.05).ratio > SLOWEST
@@ -47,3 +72,8 @@ def test_means_that_change_sign_are_bounded_by_their_root_mean_squares():
     found = trend([0.1, -0.1], [0.04, 0.03])
     sizes = np.hypot(0.1, [0.4, 0.3])
     assert found.bias([0.14, 0.13]) == pytest.approx(sizes[1] / (sizes[0] / sizes[1] - 1), rel=0.01)
+
+
+def test_root_mean_squares_fall_no_faster_than_means_that_stand_clear_of_their_noise():
+    found = trend([0.086, 0.125, 0.056], [0.044, 0.043, 0.017])
+    assert found.ceiling_ratio == pytest.approx((0.086 / 0.056) ** 0.5)
