@@ -95,6 +95,13 @@ def limit_state(name, seed=1, **method):
     return study_of(function, below(0.0), {"rel_tol": 0.05} | method, inputs, seed, **QUICK), truth
 
 
+def assert_lands_on(result, truth, errors=3):
+    """The run has converged, with an error that is within its tolerance and that accounts for its distance."""
+    assert result.converged, result.warnings
+    assert result.rmse <= result.tolerance
+    assert abs(result.estimate - truth) < errors * result.rmse
+
+
 @dataclass
 class Record:
     """How a method did over many seeds."""

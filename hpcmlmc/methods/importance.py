@@ -28,7 +28,7 @@ _MISPLACED = 1.2  # standard deviations from the failures to the density, which 
 
 
 def _typical_weight(failures: Column) -> float:
-    return failures.mean_square / failures.mean if failures.mean > 0 else 1.0
+    return failures.mean_square / failures.mean
 
 
 class Weighted(SelectiveProbabilities):
@@ -64,13 +64,15 @@ class Weighted(SelectiveProbabilities):
                 level += 1
         return level
 
-    def event_weight(self, data: Data) -> float | None:
-        """Failures that only a finer level has can weigh far more than those of level 0, so the larger is taken."""
+    def event_weight(self, data: Data, stream: int | None = None) -> float | None:
+        """Failures that only one level has can weigh far more than those of another, so the larger weight is taken."""
         if self.draws.density is None:
             return None
-        longest = max(data.values(), key=lambda stream: stream.summary.samples)
-        seen = [column for stream in (longest, data[max(data)]) if (column := stream.summary[ladder.FINE]).mean > 0]
-        return max(map(_typical_weight, seen), default=1.0)
+        if stream is not None and (failures := data[stream].summary[ladder.FINE]).mean > 0:
+            return _typical_weight(failures)
+        longest, finest = max(data.values(), key=lambda stream: stream.summary.samples), data[max(data)]
+        columns = longest.summary[ladder.FINE], finest.summary[ladder.FINE]
+        return max((_typical_weight(column) for column in columns if column.mean > 0), default=1.0)
 
     def distrust(self, data: Data, chain: Chain) -> dict[int, str]:
         """The finest stream must itself have seen enough failures to know their weights."""

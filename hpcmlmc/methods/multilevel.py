@@ -180,10 +180,9 @@ class Loop:
         if not can_refine and now.least_bias > 10 * loosest > 0 and now.safe_error < now.least_bias / 10:
             return self._out_of_levels(now)  # more samples would not change the error
 
-        chain = now.chain
+        chain = self._cheaper_chain(now)
         for aim in (loosest, tolerance):
             if (target := self._sampling_share(now, aim)) > 0:
-                chain = self._cheaper_chain(now, target)
                 need, known = now.needs(chain, target).sum(), now.terms[0].is_well_known and not unresolved
                 if self.sobol:  # whose error may fall as fast as the samples to the power 3/2
                     need = self._have(now.chain[0]) * (now.std_error / target) ** (2 / 3)
@@ -209,16 +208,19 @@ class Loop:
         needs = now.needs(chain, target)
         return {n: stride(int(has), need, term) for n, has, need, term in zip(chain, have, needs, terms, strict=True)}
 
-    def _cheaper_chain(self, now: Telescope, target: float) -> Chain:
+    def _cheaper_chain(self, now: Telescope) -> Chain:
+        """The chain of the form that has the least cost still to pay, which becomes the run's form."""
         if self.single or len(self.forms) == 1:
             return now.chain
-        known = [form for form in self.forms if chain_of(form, now.finest)[0] in self.data]
-        costs = {form: now.cost_to_go(chain_of(form, now.finest), target) for form in known}
-        # A change must be worth more than the noise in the prediction. And it must lead to new samples, or two forms
-        # whose estimates differ could each seem to be finished at the other's tolerance, for ever.
-        cheaper = [form for form, cost in costs.items() if 0 < cost < 0.85 * costs[self.form]]
-        self.form = min(cheaper, key=costs.__getitem__, default=self.form)
-        return chain_of(self.form, now.finest)
+        chains = {form: chain for form in self.forms if (chain := chain_of(form, now.finest))[0] in self.data}
+        # All forms are held to the tolerance of the best estimate. Each one's own would let them take turns for ever.
+        best = min((now.plan(chain)[0] for chain in chains.values()), key=lambda terms: sum(t.safe for t in terms))
+        target = self._sampling_share(now, self.options.tolerance(sum(term.mean for term in best)))
+        if target > 0:
+            costs = {form: now.cost_to_go(chain, target) for form, chain in chains.items()}
+            if min(costs.values()) < 0.85 * costs[self.form]:  # a change must be worth more than the noise
+                self.form = min(costs, key=costs.__getitem__)
+        return chains[self.form]
 
     def _refine(self, now: Telescope, counts: dict[int, int]) -> tuple[Chain, dict[int, int]]:
         level = now.finest + 1

@@ -68,12 +68,13 @@ class Probabilities(Hierarchy):
             self.screens(level, first - bool(self.extrapolation)), selection, quantity=self.quantity,
         )  # fmt: skip
 
-    def event_weight(self, data: Data) -> float | None:
-        """The weight of a typical failure, if samples have weights."""
+    def event_weight(self, data: Data, stream: int | None = None) -> float | None:
+        """The weight of a typical failure if samples have weights: of one stream's finest level, or else of any."""
         return None
 
     def _term(self, data: Data, stream: int, row: int, signed: bool) -> Term:
-        term = event_term(data[stream].summary, row, self.options.k, self.event_weight(data), signed)
+        weight = self.event_weight(data, stream if row == ladder.FINE else None)
+        term = event_term(data[stream].summary, row, self.options.k, weight, signed)
         return (
             term if self.model.dimension(stream) else replace(term, error=0.0, safe=0.0, size=abs(term.mean), doubt=0.0)
         )
@@ -123,7 +124,9 @@ class Probabilities(Hierarchy):
         Far out in a tail, the probability's own corrections may grow for some levels before they fall. So each is
         scaled to what the same change of the reliability index would make of the estimate.
         """
-        least = 0.5 * (self.event_weight(data) or 1.0) / max(stream.summary.samples for stream in data.values())
+        least = (
+            0.5 * (self.event_weight(data, max(data)) or 1.0) / max(stream.summary.samples for stream in data.values())
+        )
         later = np.cumsum([0.0, *(term.mean for term in corrections[::-1])])[::-1]
         probabilities = np.clip(estimate - later, min(least, 0.25), 1 - min(least, 0.25))
         indices = ndtri(probabilities)
@@ -182,7 +185,7 @@ class Probabilities(Hierarchy):
         if bounds := self._bounds(data, chain):
             low, high = low + min(bounds[0] - estimate, 0), high + max(bounds[1] - estimate, 0)
         # Few events are skewed. With none in n, this puts the bound at 4/n, which holds with 98% confidence.
-        skew = 2 * (self.event_weight(data) or 1.0) / data[chain[0]].summary.samples * bool(std_error)
+        skew = 2 * (self.event_weight(data, chain[0]) or 1.0) / data[chain[0]].summary.samples * bool(std_error)
         low, high = (low, high + skew) if estimate < 0.5 else (low - skew, high)
         return max(low, 0.0), min(high, 1.0)
 

@@ -16,6 +16,7 @@ from hpcmlmc.methods.options import Problem, SelectiveSampling
 from hpcmlmc.methods.outputs import Outputs
 from hpcmlmc.methods.probabilities import Probabilities
 from hpcmlmc.runtime import summary as rows
+from hpcmlmc.runtime.blocks import round_down
 from hpcmlmc.runtime.sampler import LevelRefused, Planned, Runner
 
 
@@ -67,16 +68,16 @@ class SelectiveProbabilities(Probabilities):
     def _carry_further(self, finest: int, budget: float) -> None:
         """Spend a budget on carrying more samples, to the coarser levels first, and on past the finest one in use."""
         for level in range(self.first_stop + 2, self._deepest_possible + 1):
-            each, count = self._cost_of_carrying(level), self.most_carried
+            each = self._cost_of_carrying(level)
             if level > finest and not self.unscreened:
                 budget -= sum(step.cost(self.model) for step in screening.preparation(self.problem.seed, level))
             paid_for = self.fewest_carried(level) if level <= finest else 0
-            while count > paid_for and (count - paid_for) * each > budget:
-                count //= 2
+            count = min(self.most_carried, round_down(paid_for + max(budget, 0.0) / each, coarse=True))
             if count < min(FEWEST_WORTHWHILE, self.most_carried):
                 return
             try:
-                self.carried.carry(self.own_law, level, count)
+                if count == self.most_carried or count >= 2 * self.carried.count(self.own_law, level):
+                    self.carried.carry(self.own_law, level, count)  # only in long steps, since each is a barrier
             except LevelRefused:
                 self._deepest_possible = level - 1
                 return

@@ -9,7 +9,7 @@ from tests.harness import run
 pytestmark = pytest.mark.validate
 
 CASES = [
-    *[(name, {"type": "mlmc"}) for name in known.HIERARCHIES if name not in ("smooth, fitted", "rare, fitted")],
+    *[(name, {"type": "mlmc"}) for name in known.HIERARCHIES],
     *[(name, {"type": "mc"}) for name in ("smooth", "crossing", "offset", "rare")],
     *[(name, {"type": "mlmc-sr"}) for name, case in known.HIERARCHIES.items() if case[2]],
     ("rare", {"type": "mlmc-sr", "form": "all-levels"}),

@@ -38,7 +38,7 @@ def test_selective_refinement_saves_nearly_all_fine_solves(form):
     selective = run(known.hierarchy("rare", type="mlmc-sr", form=form)[0])
     assert selective.form == form
     assert selective.levels[2].solves < plain.levels[2].solves / 20
-    assert abs(selective.estimate - 1 / 150) < 3 * selective.rmse
+    known.assert_lands_on(selective, 1 / 150)
 
 
 @pytest.mark.parametrize(("cost_ratio", "form"), [(2.0, "two-level"), (200.0, "all-levels")])
@@ -62,7 +62,7 @@ def test_levels_that_agree_by_chance_do_not_stop_the_ladder():
         return x + 2.0 ** -max(level, 1)
 
     result = run(study_of(function, below(0.0), {"type": "mlmc-sr", "rel_tol": 0.03}, max_level=9, error_ratio=2.0))
-    assert abs(result.estimate - 0.5) < 3 * result.rmse
+    known.assert_lands_on(result, 0.5)
 
 
 def test_deferring_long_solves_changes_no_count():
@@ -81,5 +81,5 @@ def test_a_pass_or_fail_output_is_refined_in_full(method):
 
     keys = {"max_level": 10, "error_ratio": 2.0, "cost_ratio": 2.0, **known.QUICK}
     result = run(study_of(passes, below(0.5), {"type": method, "rel_tol": 0.08}, **keys))
-    assert abs(result.estimate - 0.02275) < 3 * result.rmse
+    known.assert_lands_on(result, 0.02275)
     assert any("none was spared" in warning for warning in result.warnings)

@@ -1,8 +1,11 @@
+import itertools
+
 import numpy as np
 import pytest
 from scipy import stats
 
 from hpcmlmc.methods.allocation import optimal_samples, top_up
+from hpcmlmc.sampling.streams import normals
 from tests import known
 from tests.harness import below, run, study_of
 
@@ -22,10 +25,8 @@ def test_the_allocation_meets_its_target_at_least_cost():
 def test_each_method_lands_on_each_known_answer(name, method):
     study, truth = known.hierarchy(name, type=method)
     result = run(study)
-    assert result.converged
-    assert abs(result.estimate - truth) < 3 * result.rmse
+    known.assert_lands_on(result, truth)
     assert result.std_error <= np.sqrt(0.5) * result.tolerance
-    assert result.rmse <= result.tolerance
     assert sum(row.mean for row in result.levels) == pytest.approx(result.estimate, rel=1e-12, abs=1e-15)
 
 
@@ -121,7 +122,7 @@ def test_certain_failure_has_an_error_too():
 
 def test_a_warm_up_without_variation_is_not_taken_for_a_constant():
     result = run(study_of(lambda level, x, y: 1.0 * (x > 3), method={"type": "mc", "abs_tol": 2e-4}))
-    assert abs(result.estimate - stats.norm.sf(3)) < 3 * result.rmse
+    known.assert_lands_on(result, stats.norm.sf(3))
 
 
 def test_hopeless_tolerances_end_with_a_reason():
@@ -152,7 +153,7 @@ def test_above_mirrors_below():
 def test_measured_costs_reach_the_same_answer():
     study, truth = known.hierarchy("smooth", type="mlmc", cost="measured")
     result = run(study)
-    assert abs(result.estimate - truth) < 4 * result.rmse
+    known.assert_lands_on(result, truth, errors=4)
 
 
 def test_extrapolation_needs_fewer_levels():
@@ -165,7 +166,7 @@ def test_extrapolation_needs_fewer_levels():
 
     plain, extrapolated = result(False), result(True)
     assert len(extrapolated.levels) < len(plain.levels)
-    assert abs(extrapolated.estimate) < 3 * extrapolated.rmse
+    known.assert_lands_on(extrapolated, 0.0)
 
 
 def test_sobol_points_need_far_fewer_samples_of_a_smooth_function():
@@ -174,10 +175,15 @@ def test_sobol_points_need_far_fewer_samples_of_a_smooth_function():
 
     random, sobol = result("random"), result("sobol")
     assert sobol.levels[0].samples < random.levels[0].samples / 10
-    assert abs(sobol.estimate - np.exp(1 / 8) - 1) < 4 * sobol.rmse
+    known.assert_lands_on(sobol, np.exp(1 / 8) + 1, errors=4)
 
 
-@pytest.mark.parametrize("seed", [0, 4, 9])
+def seeds_whose_warm_up_stays_below(limit, stream, count):
+    quiet = (seed for seed in itertools.count() if normals(seed, stream, 0, 32, 2)[:, 0].max() < limit)
+    return list(itertools.islice(quiet, count))
+
+
+@pytest.mark.parametrize("seed", seeds_whose_warm_up_stays_below(1.8, "level-1", 3))
 def test_a_warm_up_that_saw_nothing_on_one_level_is_not_believed(seed):
     def excess(level, x, y):
         return np.maximum(x + 0.2 * 4.0**-level - 2, 0)
@@ -187,19 +193,20 @@ def test_a_warm_up_that_saw_nothing_on_one_level_is_not_believed(seed):
             excess, None, {"type": "mlmc", "abs_tol": 5e-4}, seed=seed, max_level=5, error_ratio=4.0, **known.QUICK
         )
     )
-    assert abs(result.estimate - (stats.norm.pdf(2) - 2 * stats.norm.sf(2))) < 3 * result.rmse
+    known.assert_lands_on(result, stats.norm.pdf(2) - 2 * stats.norm.sf(2))
 
 
 def test_rounding_does_not_pass_for_variation():
     result = run(study_of(lambda level, x, y: 0.1 + 1000.0 * (x > 4), method={"type": "mc", "abs_tol": 0.02}, seed=0))
-    assert abs(result.estimate - 0.1 - 1000 * stats.norm.sf(4)) < 3 * result.rmse
+    known.assert_lands_on(result, 0.1 + 1000 * stats.norm.sf(4))
 
 
-@pytest.mark.parametrize("seed", [2, 3, 8])
+@pytest.mark.parametrize("seed", range(4))
 def test_scramblings_that_agree_exactly_do_not_mean_no_error(seed):
+    """The step is so near the median that, for most seeds, each short scrambling has half its points above it."""
     method = {"type": "mc", "abs_tol": 2e-5, "sampling": "sobol"}
     result = run(study_of(lambda level, x, y: 1.0 * (x > 0.00025), method=method, seed=seed))
-    assert abs(result.estimate - stats.norm.sf(0.00025)) < 4 * result.rmse
+    known.assert_lands_on(result, stats.norm.sf(0.00025), errors=4)
 
 
 def test_levels_in_the_wrong_order_or_all_alike_are_pointed_out():

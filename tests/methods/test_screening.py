@@ -61,7 +61,9 @@ def study(model, **method):
 def test_screening_gives_the_estimate_of_full_solves_for_a_fraction_of_them(method):
     screened, full = (run(study(Bounded(), screen=screen, **method)) for screen in (True, False))
     assert screened.estimate == full.estimate
-    assert [row.samples for row in screened.levels] == [row.samples for row in full.levels]
+    assert [row.samples for row in screened.levels if row.samples] == [
+        row.samples for row in full.levels if row.samples
+    ]
     assert screened.levels[0].solves < full.levels[0].solves / 8
     assert (screened.screening, full.levels[0].screened) == ("on", 0)
 
@@ -121,5 +123,8 @@ def test_screened_and_full_decisions_are_identical_on_100_000_samples_of_the_pap
     print(f"{verdicts[1][FINE].sum():.0f} failures; solves {solves[0].work[SOLVES]} against {solves[1].work[SOLVES]}")
     assert verdicts[0].shape[1] == size
     assert np.array_equal(*verdicts)
-    assert verdicts[1][FINE].sum() == pytest.approx(0.008075 * size, abs=4 * (0.008075 * size) ** 0.5)
+    # Importance sampling, from other samples, is the second opinion.
+    keys = {"method": {"type": "importance", "rel_tol": 0.02}, "model.max_level": 2}
+    expected = size * run(Study.from_file(CONFIGS / "panel-rare.toml", keys)).estimate
+    assert verdicts[1][FINE].sum() == pytest.approx(expected, abs=4 * (expected + (0.015 * expected) ** 2) ** 0.5)
     assert solves[0].work[SOLVES].sum() < size / 100

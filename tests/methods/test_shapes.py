@@ -17,8 +17,7 @@ from tests.harness import CONFIGS, numbers, run, study_of
 def test_each_quantity_lands_on_its_closed_form(name, method):
     study, truth = known.shape(name, type=method)
     result = run(study)
-    assert result.converged
-    assert abs(result.estimate - truth) < 3 * result.rmse <= 3 * result.tolerance
+    known.assert_lands_on(result, truth)
     assert sum(row.mean for row in result.levels) == pytest.approx(result.estimate)
 
 
@@ -27,7 +26,7 @@ def test_the_tolerance_drives_the_sampling_and_a_tighter_one_resumes(name, tmp_p
     (key, tolerance), truth = next(iter(known.SHAPES[name][2].items())), known.SHAPES[name][3]
     loose, tight = (run(known.shape(name, **{key: tolerance / n})[0], tmp_path / "run.h5", workers=5) for n in (1, 3))
     assert tight.levels[0].samples > 4 * loose.levels[0].samples
-    assert abs(tight.estimate - truth) < 3 * tight.rmse
+    known.assert_lands_on(tight, truth)
     assert numbers(tight) == numbers(run(known.shape(name, **{key: tolerance / 3})[0]))
 
 
@@ -35,7 +34,7 @@ def test_the_tolerance_drives_the_sampling_and_a_tighter_one_resumes(name, tmp_p
 def test_sobol_points_serve_order_statistics(name):
     study, truth = known.shape(name, sampling="sobol")
     result = run(study)
-    assert abs(result.estimate - truth) < 4 * result.rmse
+    known.assert_lands_on(result, truth, errors=4)
 
 
 def test_the_statistics_and_their_errors_are_scipys_harrell_davis_and_the_jackknife():
@@ -50,7 +49,7 @@ def test_the_statistics_and_their_errors_are_scipys_harrell_davis_and_the_jackkn
 
 def test_a_variance_survives_a_mean_that_is_1e8_times_the_spread():
     result = run(study_of(known.offset, {"type": "variance"}, {"type": "mlmc", "abs_tol": 0.03}, max_level=6))
-    assert abs(result.estimate - 1) < 3 * result.rmse
+    known.assert_lands_on(result, 1)
 
 
 def test_the_basis_value_is_a_one_sided_bound():
@@ -107,7 +106,7 @@ def test_the_panels_quantiles(probability, reference, tolerance):
     keys = {"quantity": {"type": "quantile", "probability": probability}, "method.abs_tol": tolerance}
     result = run(Study.from_file(CONFIGS / "panel-mean.toml", keys))
     print(f"{probability}: {result.estimate:.0f} ± {result.rmse:.0f}, lower bound {result.lower_bound:.0f}")
-    assert abs(result.estimate - reference) < 3 * result.rmse
+    known.assert_lands_on(result, reference)
 
 
 def test_a_cdf_refines_for_an_error_in_its_spread_alone():
@@ -121,7 +120,7 @@ def test_a_wide_window_does_not_bias_a_quantile_from_sobol_points():
     method, quantity = {"type": "mlmc", "abs_tol": 5e-4, "sampling": "sobol"}, {"type": "quantile", "probability": 0.1}
     keys = {"max_level": 5, "error_ratio": 64.0, **known.QUICK}
     result = run(study_of(lambda level, x, y: x * (1 if level else 1.5), quantity, method, **keys))
-    assert abs(result.estimate - stats.norm.ppf(0.1)) < 3 * result.rmse
+    known.assert_lands_on(result, stats.norm.ppf(0.1))
 
 
 def test_a_correction_that_is_zero_but_for_rare_samples_is_found():
