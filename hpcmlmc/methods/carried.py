@@ -94,7 +94,7 @@ class CarriedSamples:
         """How far two outputs may differ for no other reason than that bounds stood in for their solves."""
         if self.screens(level) is None:
             return 0.0
-        return 2 * CLOSE * np.abs(self.quantity.sign * margins + self.quantity.threshold)
+        return np.asarray(2 * CLOSE * np.abs(self.quantity.sign * margins + self.quantity.threshold))
 
     def deepest(self, draws: Draws, fewest: int = FEWEST_WORTHWHILE) -> Array | None:
         """The margins (levels, n) of the stream from `draws` that goes furthest with at least `fewest` samples."""
