@@ -1,15 +1,18 @@
-"""The manual's examples are run, in order, in an empty folder."""
+"""The manual's examples are run as a user runs them: by the command, on worker processes, in an empty folder."""
 
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
+import tomllib
 
 import pytest
 
 from hpcmlmc import Study
-from tests.harness import ROOT, cli
+from hpcmlmc._toml import to_toml
+from tests.harness import CONFIGS, ROOT, cli, cli_json
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -20,10 +23,77 @@ def python(*args, cwd):
     return done.stdout
 
 
-@pytest.mark.parametrize("page", ["tutorial.md", "coupling.md", "fields.md", "form.md"])
+def blocks_of(page):
+    """Each fenced block's language, file name and text."""
+    return re.findall(r"^```(\w+)(?: file=(\S+))?\n(.*?)^```", page.read_text(), re.M | re.S)
+
+
+def commands_of(page):
+    """The words of each command that is set off by its indent, from `hpcmlmc` on, with its launcher's ranks."""
+    text = re.sub(r"^```.*?^```", "", page.read_text().replace("\\\n", ""), flags=re.M | re.S)
+    found = re.findall(r"^    (?:mpirun -n (\d+) )?hpcmlmc (.*)", text, re.M)
+    return [(shlex.split(words, comments=True), ranks) for ranks, words in found]
+
+
+WORKED = ["tutorial.md", "coupling.md", "fields.md", "form.md", "separable.md"]
+COARSE_BEAM = ["model.max_level=1", "method={type='mc', level=0, rel_tol=0.2}", "quantity.cdf=false"]
+COARSE_SHELL = ["model.levels=[{elements=[24, 8], analysis='linear'}, {elements=[24, 8]}]", "method.rel_tol=0.1"]
+EXCERPTS = {  # for a page that shows part of a study: the shipped study that has the rest, and what cuts it down
+    "beams.md": ("beam-notched", ["model.spacing=20", "method={type='mc', level=0, rel_tol=0.2}"]),
+    "cluster.md": ("vessel", []),
+    "control-variates.md": ("folded-plate", []),
+    "laminate.md": ("laminate", []),
+    "panel.md": ("panel", ["model.elements=[16, 12]", "quantity.below=1.0", "method.rel_tol=0.3"]),
+    "shells.md": ("cylinder", [*COARSE_SHELL, "model.imperfection.correlation.modes=40"]),
+}
+COMMANDS = {  # for a page with commands: what cuts its runs down
+    "beams.md": [*COARSE_BEAM, "model.spacing=10"],
+    "cluster.md": ["method.rel_tol=0.003"],
+    "waviness.md": ["method={type='mc', level=0, rel_tol=0.05}"],
+}
+
+
+def settings(keys):
+    return [word for key in keys for word in ("--set", key)]
+
+
+def test_every_page_with_an_example_is_run():
+    """The README's commands are those of make, and of the shipped panel in test_shipped.py."""
+    assert {page.name for page in PAGES if blocks_of(page)} == {*WORKED, *EXCERPTS, "README.md"}
+    assert {page.name for page in PAGES if commands_of(page)} == set(COMMANDS)
+
+
+@pytest.mark.validate
+@pytest.mark.parametrize("page", EXCERPTS)
+def test_excerpts(page, tmp_path):
+    """A table with a `type` takes the place of the shipped one, and any other is added to it."""
+    name, keys = EXCERPTS[page]
+    ((_, _, text),) = blocks_of(ROOT / "docs" / page)
+    study = tomllib.loads((CONFIGS / f"{name}.toml").read_text())
+    for key, table in tomllib.loads(text).items():
+        study[key] = table if "type" in table else study.get(key, {}) | table
+    (tmp_path / "study.toml").write_text(to_toml(study))
+    cli("check", "study.toml", *(settings(keys) if page == "shells.md" else []), cwd=tmp_path)
+    assert cli_json("run", "study.toml", *settings(keys), cwd=tmp_path, timeout=1200)["converged"]
+
+
+@pytest.mark.validate
+@pytest.mark.parametrize("page", COMMANDS)
+def test_commands(page, tmp_path):
+    """A launcher gets three ranks, and a group two of them."""
+    shutil.copytree(CONFIGS, tmp_path / "configs")
+    shutil.copy(CONFIGS / "panel-mean.toml", tmp_path / "study.toml")
+    for words, ranks in commands_of(ROOT / "docs" / page):
+        if "--ranks-per-sample" in words:
+            words[words.index("--ranks-per-sample") + 1] = "2"
+        cuts = {"run": settings(COMMANDS[page]), "plan": ["--pilot", "2s"]}.get(words[0], [])
+        assert cli(*words, *cuts, cwd=tmp_path, ranks=3 if ranks else None, timeout=1200).stdout
+
+
+@pytest.mark.parametrize("page", WORKED)
 def test_examples(page, tmp_path):
     """A block marked `file=NAME` is that file. Other blocks are commands or scripts, which must succeed."""
-    blocks = re.findall(r"^```(\w+)(?: file=(\S+))?\n(.*?)^```", (ROOT / "docs" / page).read_text(), re.M | re.S)
+    blocks = blocks_of(ROOT / "docs" / page)
     for language, name, text in blocks:
         if name:
             (tmp_path / name).write_text(text)
@@ -33,7 +103,7 @@ def test_examples(page, tmp_path):
             for program, *args in map(shlex.split, text.splitlines()):
                 assert (language, program) == ("sh", "hpcmlmc")
                 assert "Warning" not in cli(*args, cwd=tmp_path).stdout
-    assert len(blocks) > 5
+    assert list(tmp_path.glob("*.h5"))
     assert all(Study.from_file(path) for path in tmp_path.glob("*.toml"))
 
 

@@ -144,6 +144,8 @@ def test_a_quantity_is_estimated_or_refused_by_name(quantity, method):
     if method in suits:
         truth = {"mean": 10.0, "probability": 0.2398, "quantile": 8.187}[quantity]  # of a normal with the variance 2
         result = run(tables)
+        assert result.converged
+        assert result.rmse <= 0.1 * abs(result.estimate)
         assert result.estimate == pytest.approx(truth, abs=3.5 * result.rmse)
     else:
         with pytest.raises(ValueError, match=f'is "{method}", which needs quantity.type to be'):

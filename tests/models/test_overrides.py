@@ -130,7 +130,11 @@ def test_every_type_with_named_inputs_is_here():
     assert {table["type"] for table in models().values()} == types - {"class"}
 
 
-@pytest.mark.parametrize("name", models())
+def marked(names, slow):
+    return [pytest.param(name, marks=pytest.mark.validate if name in slow else ()) for name in names]
+
+
+@pytest.mark.parametrize("name", marked(models(), slow={"beam", "beam with a field", "panel in shear", "roof"}))
 def test_each_input_is_overridden_as_if_rebuilt_or_is_refused(name, tables):
     table = tables[name]
     model, refused = built(table), set()
@@ -158,7 +162,10 @@ def test_each_input_is_overridden_as_if_rebuilt_or_is_refused(name, tables):
     assert outputs(model.evaluate(0, normals)).tolist() == outputs(built(table).evaluate(0, normals)).tolist()
 
 
-@pytest.mark.parametrize("name", ["panel", "panel in shear", "panel's factor", "panel with fields"])
+OTHER_PANELS = ["panel in shear", "panel's factor", "panel with fields"]
+
+
+@pytest.mark.parametrize("name", marked(["panel", *OTHER_PANELS], slow=OTHER_PANELS))
 @pytest.mark.parametrize(
     "loads",
     [(0, 500, 0), (0, 0, -40), (1e-3, 0, 0), (1e6, 2e5, 0), (-300, 800, 0), (-100, -50, 900), (1800, 400, 0)],

@@ -17,7 +17,7 @@ MEAN = {"quantity": {"type": "mean"}, "method": {"type": "mlmc", "abs_tol": 0.05
 DOCUMENTED = {"max_level", "error_ratio", "dimension", "cost", "evaluate"}
 OPTIONAL = {"converges_from", "gradient", "build_screen", "bounds"}
 
-SOURCE = '''
+SOURCE = """
 from __future__ import annotations
 
 import threading
@@ -61,7 +61,7 @@ def make(shift):
 
 
 made = Series()
-'''
+"""
 FACTORIES = {
     "class": ("Series", {}, 1.0),
     "dataclass": ("Shifted", {"shifts": [5.0, 2.0]}, 3.0),

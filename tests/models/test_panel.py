@@ -1,5 +1,8 @@
-"""Reference loads are from an independent prototype of the same element, and coefficients from Timoshenko and Gere,
-Theory of Elastic Stability, chapter 9."""
+"""The panel. Coefficients are from Timoshenko and Gere, Theory of Elastic Stability, chapter 9.
+
+Loads with eight digits were computed by a prototype that was written apart from this package, and is not part of it. It
+had the same element, so they check only the coding. Navier's and Ritz's series check the limits of those loads.
+"""
 
 import numpy as np
 import psutil
@@ -74,6 +77,43 @@ def test_single_stacks_and_the_mode_switch(solver):
     assert model.evaluate(1, (stacks[:1] - PRISTINE) / 3) == pytest.approx([276_511.83], rel=1e-7)
     assert panel(solver=solver, layup=stacks[1].tolist()).at_mean(0) == pytest.approx([241_902.06], rel=1e-7)
     assert model.evaluate(0, np.zeros((1, 8))) == pytest.approx([279_791.87], rel=1e-7)
+
+
+def ritz_load(stack, terms=(30, 12)):
+    """Of the shipped panel with these angles, by a double Fourier series for w and for each rotation."""
+    (a, b, d), shear = textbook(stack, np.full(8, 0.8), [130e3, 9250, 5130, 0.36, 5130, 5130])
+    law = scipy.linalg.block_diag(d - b @ np.linalg.solve(a, b), 5 / 6 * shear)
+    points, weights = np.polynomial.legendre.leggauss(120)
+
+    def series(size, count):
+        """Sines, their slopes, cosines and their slopes, at the points, and scaled by the roots of the weights."""
+        k = np.arange(count + 1) * np.pi / size
+        phase, scale = np.outer(points + 1, k) * size / 2, np.sqrt(weights * size / 2)[:, None]
+        sin, cos = np.sin(phase) * scale, np.cos(phase) * scale
+        return sin[:, 1:], (k * cos)[:, 1:], cos, -k * sin
+
+    (sx, dsx, cx, dcx), (sy, dsy, cy, dcy) = series(636, terms[0]), series(212, terms[1])
+    # For w, θx and θy: their factors along x and y in the strains κx, κy, κxy, γx and γy.
+    fields = [
+        {3: (dsx, sy), 4: (sx, dsy)},
+        {0: (dcx, sy), 2: (cx, dsy), 3: (cx, sy)},
+        {1: (sx, dcy), 2: (dsx, cy), 4: (sx, cy)},
+    ]
+
+    def block(rows, columns):
+        pairs = ((law[i, j], *rows[i], *columns[j]) for i in rows for j in columns)
+        return sum(modulus * np.kron(x.T @ other_x, y.T @ other_y) for modulus, x, y, other_x, other_y in pairs)
+
+    k, g = np.block([[block(rows, columns) for columns in fields] for rows in fields]), np.kron(dsx.T @ dsx, sy.T @ sy)
+    flexibility = np.linalg.inv(k)[: len(g), : len(g)]
+    return 212 / np.linalg.eigvals(flexibility @ g).real.max()
+
+
+@pytest.mark.parametrize("stack", [[48, -41, -47, 44, -45, 49, 40, -43], [56, -39, -63, 47, -55, 45, 45, -63]])
+def test_stacks_with_coupling_converge_to_ritzs_series(stack):
+    """The series converges slowly, from above: with these terms it is still some 2e-4 too high for the second stack."""
+    coarse, fine = (panel(layup=stack).at_mean(level)[0] for level in (0, 1))
+    assert (4 * fine - coarse) / 3 == pytest.approx(ritz_load(np.array(stack, dtype=float)), rel=3e-4)
 
 
 @pytest.mark.parametrize(
@@ -165,8 +205,9 @@ def test_bounds_hold_far_beyond_the_training_samples_and_are_tight_near_them(nam
         ((low, high),) = model.bounds(screens, normals, width)
         assert (low <= loads).all()
         assert (loads <= high).all()
-    if name not in ("wild angles", "long"):
-        assert np.median((high - low)[:120] / loads[:120]) < 1e-4
+    assert np.isfinite(high - low).all()
+    # Angles that are anywhere within 45 degrees have more kinds of mode than a small basis holds.
+    assert np.median((high - low)[:120] / loads[:120]) < (1e-3 if name == "wild angles" else 1e-4)
 
 
 def test_the_compiled_bounds_agree_with_their_numpy_twins():

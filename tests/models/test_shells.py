@@ -1,6 +1,12 @@
-"""The three shells. Loads in kN with no other source are those of an independent program with the same element."""
+"""The three shells.
+
+Loads in kN with no other source were computed by a prototype that was written apart from this package, and is not part
+of it. It had the same element, so they check only the coding. Each shell is also held to a closed form, to a rate of
+convergence, or to published loads.
+"""
 
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -9,6 +15,8 @@ from scipy.special import roots_hermitenorm
 
 from hpcmlmc._errors import SolveError, StudyError
 from hpcmlmc.sampling.streams import normals
+from tests.composites.test_lamination import textbook
+from tests.models import arch_twin
 from tests.shells import field, linear, loads, nonlinear, perfect, shell
 
 SOLVERS = ["slepc", "scipy"]
@@ -75,6 +83,32 @@ def test_the_cylinder(mesh, expected):
     assert first.load / first.curve[-1, 0] == pytest.approx(160.3e3, rel=1e-3)  # angles from the hoop would give 174.7
     assert second.kind == "bifurcation"
     assert second.factorisations <= 30
+
+
+def test_the_cylinders_axial_stiffness_is_that_of_lamination_theory():
+    """The clamped ends hold a short length against Poisson's expansion, which adds a little."""
+    angles = np.array([60, -60, 0, 0, 68, -68, 52, -52, 37, -37.0])
+    (membrane, _, _), _ = textbook(angles, np.full(10, 0.125), [123550, 8708, 5695, 0.319, 5695, 3400])
+    found = perfect(shell("cylinder", linear(48, 40)))
+    assert 1 < found.load / found.curve[-1, 0] / (2 * np.pi * 250 / 510 / np.linalg.inv(membrane)[0, 0]) < 1.01
+
+
+@pytest.mark.validate
+def test_an_isotropic_cylinder_converges_to_the_classical_load():
+    """That is 2π E t²/√(3(1 − ν²)), from Timoshenko and Gere, chapter 11. Clamping adds up to 1.5% at this length."""
+    keys = {"radius": 100.0, "length": 200.0, "layup": [0], "ply_thickness": 1.0, "ply": {"E": 7e4, "nu": 0.0}}
+    model = shell("cylinder", linear(120, 54), linear(240, 108), imperfection=field(1.0, 500.0), **keys)
+    coarse, fine = (perfect(model, level).load / (2 * np.pi * 7e4 / np.sqrt(3)) for level in (0, 1))
+    print(coarse, fine)
+    assert (4 * fine - coarse) / 3 == pytest.approx(1, abs=0.02)
+
+
+def test_the_roofs_linear_load_converges():
+    """No closed form is known for it. The point load keeps its rate below second order."""
+    model = shell("roof", *(linear(n, n) for n in (8, 16, 32, 64)))
+    steps = np.diff([perfect(model, level).load for level in range(4)])
+    assert (steps[:-1] / steps[1:] > 1.5).all()
+    assert abs(steps[-1]) < 0.003 * 2231
 
 
 def test_the_folded_plates_statistics_by_quadrature():
@@ -232,10 +266,16 @@ def test_bad_input_names_its_key(name, keys, message):
         shell(name, **keys)
 
 
-def test_a_deep_roof_is_warned_of():
-    """A semicircular pinned arch buckles under 5.88 EI/R², by a corotational beam model."""
-    keys = {"radius": 1000.0, "length": 20.0, "layup": [0], "ply_thickness": 5.0, "ply": {"E": 1e4, "nu": 0.0}}
-    deep = shell("roof", nonlinear(80, 2), half_angle=90.0, **keys)
-    assert perfect(deep).load / (5.88 * 1e4 * 20 * 5**3 / 12 / 1000**2) == pytest.approx(0.79, abs=0.01)
-    assert "21% too low" in deep.notes(0)[1][-1]
+ARCH = {"radius": 1000.0, "length": 20.0, "layup": [0], "ply_thickness": 5.0, "ply": {"E": 1e4, "nu": 0.0}}
+
+
+@pytest.mark.parametrize("half_angle", [20.001, 30.0, 45.0, 60.0, 90.0])
+def test_a_deep_roof_is_warned_of_its_error_against_an_arch_of_corotational_beams(half_angle):
+    deep = shell("roof", nonlinear(80, 2), half_angle=half_angle, **ARCH)
+    exact = arch_twin.buckling_load(1000.0, half_angle, axial=1e4 * 20 * 5, bending=1e4 * 20 * 5**3 / 12)
+    stated = float(re.search(r"some (\d+)% too low", deep.notes(0)[1][-1])[1]) / 100
+    assert 1 - perfect(deep).load / exact == pytest.approx(stated, abs=0.005)
+
+
+def test_a_shallow_roof_is_not_warned_of():
     assert not any("too deep" in warning for warning in shell("roof", nonlinear(8, 8)).notes(0)[1])

@@ -124,7 +124,7 @@ def test_separable_sampling_reports_failed_solves_on_either_side(side, policy):
     assert any(f"{result.failed_samples:,} samples failed" in warning for warning in result.warnings)
 
 
-@pytest.mark.parametrize("method", [{"type": "mc"}, {"type": "separable"}])
+@pytest.mark.parametrize("method", [pytest.param({"type": "mc"}, marks=pytest.mark.validate), {"type": "separable"}])
 def test_a_panel_in_tension_does_not_fail(method):
     keys = {"elements": [16, 12], "max_level": 0, "output": "factor", "ply_angle_error": 0.0}
     keys = {f"model.{key}": value for key, value in keys.items()} | {"quantity": below(1.0)}

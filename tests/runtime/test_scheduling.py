@@ -64,7 +64,7 @@ def test_many_simulated_workers_stay_busy():
     assert outcome.rounds <= 12
 
 
-def test_a_large_sampler_is_sent_only_to_workers_that_lack_it():
+def test_a_large_model_is_sent_only_to_workers_that_lack_it():
     class Heavy:
         max_level, error_ratio = 0, None
         table = np.random.default_rng(0).random(10_000)
