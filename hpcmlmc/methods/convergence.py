@@ -59,7 +59,7 @@ def convergence_test(problem: Problem, runner: Runner, finest: int, samples: int
             runner.sample({s: min(max(n, 20), 10_000) for s, n in zip(samplers, counts, strict=True)}).values()
         )
     if min(summary[0].count for summary in summaries) < 2:
-        raise RunError("The model failed on all, or all but one, of a level's samples.")
+        raise RunError("The model failed on all, or all but one, of a level's samples, or gave infinite outputs.")
     seconds = timings(summaries)
     measured = seconds[-1] > _TIMED_ENOUGH
     cost = seconds if measured else [model.cost(level) for level in levels]
@@ -68,6 +68,8 @@ def convergence_test(problem: Problem, runner: Runner, finest: int, samples: int
     table = [_row(n, pairs) | {"seconds": seconds[n]} for n in levels]
     alpha, beta = (slope([abs(row[name]) for row in table[base + 1 :]]) for name in ("mean", "variance"))
     warnings, saving = diagnose(pairs, cost[-1], base), predicted_saving(pairs, cost[-1])
+    if infinite := sum(summary.samples - summary.failed - summary[0].count for summary in summaries):
+        warnings.append(f"{infinite:,} samples have an infinite output, and are left out of the means and variances.")
     corrections = [pair.correction for pair in pairs[min(base + 1, finest) :]]
     ratio = error_ratio(corrections, model.error_ratio, pathwise=False)
     trend = DENIED if getattr(model, "diverges", False) else trend_of(corrections, ratio, model.error_ratio)

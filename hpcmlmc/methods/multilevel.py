@@ -109,7 +109,7 @@ class Loop:
         summaries = self.hierarchy.runner.sample({samplers[n]: count for n, count in wanted.items()}, assess)
         now = read({sampler.key: summary for sampler, summary in summaries.items()})
         if now is None:
-            raise RunError("The model failed on all, or all but one, of a level's samples.")
+            raise RunError("The model failed on all, or all but one, of a level's samples, or gave infinite outputs.")
         if not math.isfinite(now.safe_error):
             raise RunError("The model's outputs are too large for their variance to be computed. Rescale them.")
         self.data = dict(now.data)

@@ -10,11 +10,14 @@ from scipy import integrate, stats
 
 import hpcmlmc
 from hpcmlmc import Study
+from hpcmlmc.methods.convergence import convergence_test
 from hpcmlmc.report import export, figures
 from hpcmlmc.runtime.loading import read_record
+from hpcmlmc.runtime.pool import Pool
 from hpcmlmc.runtime.runfile import RunFile
+from hpcmlmc.study.running import Sitting, conduct
 from hpcmlmc.study.solving import solve
-from tests.harness import CONFIGS, NORMAL, below, cli, cli_json, numbers, run, study_of, write_study
+from tests.harness import CONFIGS, NORMAL, Inline, below, cli, cli_json, numbers, run, study_of, write_study
 
 POLICIES = [{}, {"policy": "skip", "max_share": 0.9}]
 
@@ -182,3 +185,18 @@ def test_an_older_run_file_has_its_failed_solves_solved_again(tmp_path):
     del record.exhibits["output"]["keeps_infinities"]
     RunFile(path).write(record)
     assert numbers(run(study, path)) == numbers(run(study)) != numbers(before)
+
+
+def test_the_convergence_test_says_that_it_leaves_infinite_outputs_out():
+    study = Study(**levelled(endless, below(0.0)))
+
+    def method(runner):
+        return hpcmlmc.Result(details=convergence_test(study._tables.problem, runner, 2, 1024))
+
+    (warning,) = [w for w in conduct(study, Pool(Inline()), Sitting(), method).details["warnings"] if "infinite" in w]
+    assert int(warning.split()[0]) == pytest.approx(3 * 1024 * stats.norm.sf(1), rel=0.15)
+
+
+def test_a_quantile_of_outputs_that_are_all_infinite_is_refused():
+    with pytest.raises(RuntimeError, match="infinite"):
+        run(study_of(lambda level, x, y: x + np.inf, {"type": "quantile", "probability": 0.1}))
