@@ -77,7 +77,8 @@ def test_every_shipped_study_and_every_type_of_model_is_here():
     assert types | set(adapters()) == {kind.model_fields["type"].default for kind in catalogue.MODELS}
 
 
-@pytest.mark.parametrize("name", [slow_unless(name == "laminate", name) for name in CUTS])
+@pytest.mark.validate
+@pytest.mark.parametrize("name", CUTS)
 def test_a_shipped_study_goes_from_init_to_a_report(name, tmp_path):
     cli("init", name, cwd=tmp_path)
     cuts = [word for key, value in CUTS[name].items() for word in ("--set", f"{key}={value}")]
@@ -91,7 +92,7 @@ def test_a_shipped_study_goes_from_init_to_a_report(name, tmp_path):
 
 @pytest.mark.parametrize(
     ("kind", "ranks"),
-    [slow_unless((kind, ranks) == ("python", 3), kind, ranks) for kind in adapters() for ranks in (None, 3)],
+    [slow_unless((kind, ranks) == ("class", 3), kind, ranks) for kind in adapters() for ranks in (None, 3)],
 )
 def test_an_adapter_gives_the_same_answer_on_real_workers(kind, ranks, tmp_path):
     (tmp_path / "own.py").write_text(SOURCE)

@@ -1,4 +1,4 @@
-"""A pinned circular arch of corotational beams, which holds for rotations of any size. It shares no code with the shell."""
+"""A pinned circular arch of corotational beams, for rotations of any size. It shares no code with the shell."""
 
 import numpy as np
 from scipy.optimize import brentq

@@ -130,11 +130,14 @@ def test_every_type_with_named_inputs_is_here():
     assert {table["type"] for table in models().values()} == types - {"class"}
 
 
+SLOW = {"beam", "beam with a field", "panel in shear", "panel with a random load", "panel's factor", "roof", "cylinder"}
+
+
 def marked(names, slow):
     return [pytest.param(name, marks=pytest.mark.validate if name in slow else ()) for name in names]
 
 
-@pytest.mark.parametrize("name", marked(models(), slow={"beam", "beam with a field", "panel in shear", "roof"}))
+@pytest.mark.parametrize("name", marked(models(), slow=SLOW))
 def test_each_input_is_overridden_as_if_rebuilt_or_is_refused(name, tables):
     table = tables[name]
     model, refused = built(table), set()

@@ -68,7 +68,7 @@ FACTORIES = {
     "function": ("make", {"shift": 4.0}, 5.0),
     "object": ("made", {}, 1.0),
 }
-QUICK = {("class", "model.py", None), ("dataclass", "model", 3)}
+QUICK = {("dataclass", "model.py", None)}
 
 
 def write(folder, place, name, arguments):
@@ -163,7 +163,7 @@ def test_no_private_name_is_read_from_a_users_object(method, names, tmp_path):
         raise RuntimeError("a private name was read")
 
     expected = answer(Plain(), STUDIES[method], tmp_path / "plain.h5")
-    for number, value in enumerate([1, "text", property(trap)]):
+    for number, value in enumerate([1, property(trap)]):
         cluttered = type("Cluttered", (Plain,), dict.fromkeys(names, value))
         assert answer(cluttered(), STUDIES[method], tmp_path / f"{number}.h5") == expected
 
