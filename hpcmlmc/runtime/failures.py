@@ -16,9 +16,9 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from hpcmlmc._errors import SolveError, StudyError, Unavailable
+from hpcmlmc._errors import OutOfTime, SolveError, StudyError, Unavailable
 from hpcmlmc._schema import BadKey, Count, Positive, Real, Table, suggestion
-from hpcmlmc._types import Array, IntArray
+from hpcmlmc._types import Array, BoolArray, IntArray
 from hpcmlmc.models.protocol import Model
 from hpcmlmc.runtime import summary
 from hpcmlmc.runtime.sampler import USUAL, Call, Sampler
@@ -70,10 +70,6 @@ def too_many(listed: Array, failed: int, samples: int, share: float) -> SampleFa
     return SampleFailed(int(listed[0, 0]), int(listed[0, 1]), reason)
 
 
-class _OutOfTime(BaseException):
-    """Not an `Exception`, which the model might catch."""
-
-
 @contextmanager
 def _time_limit(seconds: float | None, interrupt: bool) -> Iterator[None]:
     if seconds is None or threading.current_thread() is not threading.main_thread():
@@ -81,7 +77,7 @@ def _time_limit(seconds: float | None, interrupt: bool) -> Iterator[None]:
         return
 
     def expire(*_: object) -> None:
-        raise _OutOfTime
+        raise OutOfTime
 
     # A signal cannot interrupt compiled code. If that stays stuck, the worker ends itself, and with it the job.
     faulthandler.dump_traceback_later(2 * seconds + 10, exit=True, file=sys.__stderr__ or 2)
@@ -146,6 +142,9 @@ class GuardedModel:
     def seconds(self) -> float:
         return float(self.work[[summary.SECONDS, summary.SET_UP]].sum())
 
+    def has_failed(self, indices: IntArray) -> BoolArray:
+        return np.isin(indices, list(self.failed)) if self.failed else np.zeros(len(indices), dtype=bool)
+
     def count_screened(self, level: int, count: int) -> None:
         self.work[summary.SCREENED, level] += count
 
@@ -195,7 +194,7 @@ class GuardedModel:
         n = len(indices)
         try:
             returned = self._evaluate(level, normals)
-        except _OutOfTime:
+        except OutOfTime:
             reason, trace = f"it passed its time limit of {self._failures.time_limit:g} s.", ""
         except Unavailable as error:
             raise SampleFailed(int(indices[0]), level, str(error)) from None
