@@ -8,6 +8,7 @@ from scipy import stats
 from tests.harness import below, run, study_of
 
 QUICK = {"seconds_per_solve": 3e-8}
+CALLS = []  # for a model that counts its own solves
 RARE = float(stats.norm.ppf(1 / 150))
 
 

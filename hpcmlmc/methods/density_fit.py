@@ -85,7 +85,7 @@ def search_for_missed_regions(hierarchy: Probabilities, level: int, fit: Fit) ->
         return density
     wanted = (fit.probability / options.tolerance(fit.probability)) ** 2
     samples = round_down(min(wanted, _SEARCH_SIZES[1], (options.max_samples or np.inf) / _SEARCHES), coarse=True)
-    if samples < _SEARCH_SIZES[0]:
+    if samples < _SEARCH_SIZES[0] or 2 * _SEARCHES * samples > hierarchy.runner.left:
         return density
     fitted, failures = density, list[Array]()
     for number in range(_SEARCHES):

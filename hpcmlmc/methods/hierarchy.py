@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
+from hpcmlmc.methods.budget import SolveBudget
 from hpcmlmc.methods.draws import Draws
 from hpcmlmc.methods.options import Problem, Sampling
 from hpcmlmc.methods.outputs import Levels, Outputs
@@ -52,7 +53,8 @@ class Hierarchy:
     variance_order = 2  # a correction's variance falls as this power of the error ratio
 
     def __init__(self, problem: Problem, options: Sampling, runner: Runner) -> None:
-        self.problem, self.options, self.runner = problem, options, runner
+        self.problem, self.options = problem, options
+        self.runner = SolveBudget(runner, problem.model, options.max_solves)
         self.model, self.base = problem.model, converges_from(problem.model)
         self.draws = Draws(problem.seed, options.sampling == "sobol")
         self.extrapolation = self.model.error_ratio if options.extrapolate else None

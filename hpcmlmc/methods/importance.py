@@ -24,6 +24,8 @@ from hpcmlmc.stats.moments import Column
 _FEWEST_EFFECTIVE = 100
 _MOST_DOUBT = 0.25
 _NEAR_FAILURE = 0.25  # samples that are carried from the density, for each one from the inputs' own law
+_STAGES_IN_A_BUDGET = 12  # a fit takes about six stages, which leaves half of the solves for the estimate
+_FEWEST_SOLVES = 1000  # which gives a stage 83 samples, of which 12 are fitted
 _MISPLACED = 1.2  # standard deviations from the failures to the density, which cost about four times the samples
 
 
@@ -36,7 +38,7 @@ class Weighted(SelectiveProbabilities):
 
     def __init__(self, problem: Problem, options: "Importance", runner: Runner) -> None:
         super().__init__(problem, options, runner)
-        self._fit_samples = round_up(options.fit_samples)
+        self._fit_samples = round_up(min(options.fit_samples, (options.max_solves or math.inf) / _STAGES_IN_A_BUDGET))
         self.fit_level: int | None = None
         self.reached = False
         """Whether the fit of the density came as far as failure."""
@@ -107,6 +109,12 @@ class Importance(SelectiveSampling):
         super().check(problem)
         if problem.model.dimension(0) == 0:
             raise BadKey("type", 'is "importance", but the model has no random input.')
+        if self.max_solves and self.max_solves < _FEWEST_SOLVES:
+            raise BadKey(
+                "max_solves",
+                f"is {self.max_solves}, but importance sampling needs at least {_FEWEST_SOLVES:,} solves to fit its "
+                'density. With so few, use type = "form" with verify = false, whose figure is unchecked.',
+            )
 
     def run(self, problem: Problem, runner: Runner) -> Result:
         hierarchy = Weighted(problem, self, runner)

@@ -38,4 +38,8 @@ class Mc(Sampling):
         if self.max_samples:
             left = self.max_samples - sum(row.samples for row in search.levels)
             hierarchy.options = self.model_copy(update={"max_samples": max(left, 2)})
-        return Loop(hierarchy, single=(search.levels[-1].level, search.bias)).run()
+        result = Loop(hierarchy, single=(search.levels[-1].level, search.bias)).run()
+        if result.levels:
+            return result
+        note = "No solves were left for plain Monte Carlo. This is the multilevel estimate of the search for its level."
+        return replace(search, warnings=(*search.warnings, note))

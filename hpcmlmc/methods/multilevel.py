@@ -9,6 +9,7 @@ import numpy as np
 
 from hpcmlmc._errors import RunError
 from hpcmlmc.methods.allocation import MOST_BIAS, doublings, stride, within_budget
+from hpcmlmc.methods.budget import OutOfSolves
 from hpcmlmc.methods.forecast import forecast
 from hpcmlmc.methods.hierarchy import Chain, Form, Hierarchy, Stream, chain_of
 from hpcmlmc.methods.outputs import Levels
@@ -40,6 +41,7 @@ class Loop:
         if model.max_level == 0:
             self.single = 0, 0.0
         self.max_level = self.single[0] if self.single else model.max_level
+        self.latest: Telescope | None = None
         self.discarded = 0  # samples of streams that had to start again
         self.sobol = self.hierarchy.draws.sobol
         self.warmup = self._whole(max(self.options.warmup, self.hierarchy.fewest_samples(alone=False)))
@@ -59,13 +61,24 @@ class Loop:
         return max(REPLICATES, 1 << (math.ceil(count) - 1).bit_length()) if self.sobol else round_up(count)
 
     def run(self) -> Result:
+        """Sample until the tolerance is met, or until there is a reason why it cannot be."""
+        try:
+            return self._run()
+        except OutOfSolves as reason:
+            return (
+                self.latest.result("short", str(reason))
+                if self.latest
+                else Result(state="short", warnings=(str(reason),))
+            )
+
+    def _run(self) -> Result:
         chain: Chain = (self.max_level,) if self.single else chain_of(self.form, 1)
         wanted = self._start(chain)
         while True:
             self.hierarchy.review(self.data, wanted)
             if self._discard_outdated():
                 wanted = self._start(chain)
-            now = self._sample(chain, wanted)
+            now = self.latest = self._sample(chain, self._within_solves(wanted))
             tolerance = self.options.tolerance(now.estimate)
             distrust = self.hierarchy.distrust(self.data, chain)
             sampled = now.safe_error <= self._sampling_share(now, tolerance) and not distrust
@@ -115,6 +128,22 @@ class Loop:
         wanted = {level: int(min(count, self.hierarchy.most_samples)) for level, count in wanted.items()}
         budget = (self.options.max_samples or HOPELESS) - self.discarded
         return within_budget(have, wanted, budget, self.sobol, is_quick(self.hierarchy.model))
+
+    def _within_solves(self, wanted: dict[int, int]) -> dict[int, int]:
+        """The counts, with all increases cut in proportion if they might take more solves than are left."""
+        budget = self.hierarchy.runner
+        if budget.limit is None:
+            return wanted
+        each = {n: len(self.hierarchy.solves(self.data, n, alone=n == 0 or bool(self.single))) for n in wanted}
+        have = {level: self._have(level) for level in wanted}
+        more = {level: max(count - have[level], 0) for level, count in wanted.items()}
+        if (needed := sum(each[level] * more[level] for level in wanted)) <= max(budget.left, 0):
+            return wanted
+        room = sum(have.values()) + int(sum(more.values()) * budget.left / needed)
+        counts = within_budget(have, wanted, room, self.sobol, is_quick(self.hierarchy.model))
+        if min(counts.values()) < 2 or counts == have:
+            raise OutOfSolves(budget.exhausted)
+        return counts
 
     def _sample(self, chain: Chain, wanted: Mapping[int, int]) -> Telescope:
         samplers = {level: self._sampler(level) for level in wanted}

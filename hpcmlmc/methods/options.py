@@ -73,6 +73,8 @@ class Tolerance(Method):
 
 
 class Sampling(Tolerance):
+    max_solves: Annotated[Samples, Field(ge=32)] | None = None
+    """The budget, in solves on all levels together, with those of pilots, fits and checks."""
     theta: Annotated[Real, Field(gt=0, lt=1)] = 0.5
     """The share of the squared tolerance that goes to the sampling error. The rest goes to the bias."""
     r: Annotated[Real, Field(gt=0, le=1)] = 1.0

@@ -1,6 +1,7 @@
 """The hierarchy of a failure probability: screened or not, and with weighted samples or not."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, cast
@@ -55,6 +56,11 @@ class Probabilities(Hierarchy):
             if pilot.is_conclusive(selection) or level >= min(self.base + pilot.DEEPEST, self.model.max_level):
                 return pilot.Calibration(selection, summary.values[: level + 1])
             level += 1
+
+    def review(self, data: Data, wanted: Mapping[int, int]) -> None:
+        """Run the pilot before the first round whose bias will rest on it."""
+        if len(wanted) > 1 and max(wanted) > 1:
+            _ = self.pilot
 
     def selection(self, level: int, alone: bool) -> Selection | None:
         """The test by which the samples of a stream stop early, if they do."""

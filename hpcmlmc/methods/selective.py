@@ -30,6 +30,9 @@ class SelectiveProbabilities(Probabilities):
         self.first_stop = max(self.base, 1)
         self.own_law = Draws(problem.seed)
         self.most_carried = min(options.carried_samples, options.max_samples or options.carried_samples)
+        if options.max_solves:
+            affordable = COST_SHARE * options.max_solves / (self.first_stop + 2)
+            self.most_carried = min(self.most_carried, round_down(affordable, coarse=True))
         self._deepest_possible = self.model.max_level
 
     @cached_property
@@ -46,8 +49,9 @@ class SelectiveProbabilities(Probabilities):
         return math.ceil(self.most_carried * min(share, 1.0))
 
     def review(self, data: Data, wanted: Mapping[int, int]) -> None:
+        """Carry the samples that this round's levels need and its cost allows."""
         finest = max(wanted)
-        if finest <= self.first_stop or not self.most_carried or not self.pilot.selection.spares_any:
+        if finest < 2 or not self.pilot.selection.spares_any or finest <= self.first_stop or not self.most_carried:
             return
         for level in range(self.first_stop + 1, finest + 1):
             self.carried.carry(self.own_law, level, self.fewest_carried(level))
@@ -73,7 +77,7 @@ class SelectiveProbabilities(Probabilities):
                 budget -= sum(step.cost(self.model) for step in screening.preparation(self.problem.seed, level))
             paid_for = self.fewest_carried(level) if level <= finest else 0
             count = min(self.most_carried, round_down(paid_for + max(budget, 0.0) / each, coarse=True))
-            if count < min(FEWEST_WORTHWHILE, self.most_carried):
+            if count < min(FEWEST_WORTHWHILE, self.most_carried) or count * (level + 1) > COST_SHARE * self.runner.left:
                 return
             try:
                 if count == self.most_carried or count >= 2 * self.carried.count(self.own_law, level):
@@ -132,7 +136,7 @@ class SelectiveProbabilities(Probabilities):
                 "lie near the threshold, and none was spared a finer level. Does the model use its level?"
             )
         if table := self.carried.table():
-            details["carried"] = table
+            details["carried_samples"] = table
         if (level := self.carried.reordering_level) > self.first_stop:
             warnings.append(
                 f"Level {level} changes some samples far more than the coarser levels suggest, like a mode that only a "

@@ -66,6 +66,7 @@ class UserModel:
         self.max_level = int(model.max_level)
         self.error_ratio = None if model.error_ratio is None else float(model.error_ratio)
         self.converges_from = int(getattr(model, "converges_from", 0))
+        self.diverges = getattr(model, "diverges", False) is True
         if _has_method(model, "gradient", "level", "normals"):
             self.gradient = model.gradient
         if _has_method(model, "build_screen", "level") and _has_method(model, "bounds", "screens", "normals", "width"):

@@ -14,9 +14,10 @@ class Model(Protocol):
     copy, so a model may cache what a level needs. A worker makes its copy by calling the study's `factory`, and an
     object that is given from Python is pickled.
 
-    Three additions are optional. FORM uses `gradient(level, normals)`, which gives the output's derivatives
-    (n, dimension). `converges_from` is the first level that is no stand-in. `build_screen` and `bounds` are those of
-    `Screening`. Nothing else is read from a user's object, so its other attributes may have any names.
+    These additions are optional. FORM uses `gradient(level, normals)`, which gives the output's derivatives
+    (n, dimension). `converges_from` is the first level that is no stand-in. `diverges = True` says that the levels have
+    no limit. `build_screen` and `bounds` are those of `Screening`. Nothing else is read from a user's object, so its
+    other attributes may have any names.
     """
 
     @property

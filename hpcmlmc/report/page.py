@@ -79,6 +79,8 @@ def _article(name: str, record: Record) -> Markup:
     if sweep := record.exhibits.get("sweep"):
         values = ",".join(point["given"] for point in sweep["points"])
         how += " Add --sweep " + shlex.quote(f"{sweep['key']}={values}")
+    tables = {title: (tag("h3", title), _table(*table)) for title, table in facts.tables(result).items()}
+    carried = tables.pop("Carried samples", ())
     return tag(
         "article",
         tag("p", name, class_="name"),
@@ -96,10 +98,12 @@ def _article(name: str, record: Record) -> Markup:
             "Result",
             *(_figure(drawn.get(name)) for name in ("sweep", "cdf")),
             *of_method,
-            *(part for title, table in facts.tables(result).items() for part in (tag("h3", title), _table(*table))),
+            *(part for parts in tables.values() for part in parts),
         ),
         _section("Error budget", _facts(errors[1:]) if errors else None, _figure(drawn.get("error-budget"))),
-        _section("Levels", _table(*facts.levels(result)) if result.levels else None, _figure(drawn.get("levels"))),
+        _section(
+            "Levels", _table(*facts.levels(result)) if result.levels else None, _figure(drawn.get("levels")), *carried
+        ),
         _section("Convergence history", _figure(drawn.get("history"))),
         _section("Distribution of the output", _figure(drawn.get("distribution"))),
         _section("Model", *of_model),

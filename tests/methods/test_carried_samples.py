@@ -51,7 +51,7 @@ def test_without_carried_samples_that_mode_is_missed(method):
     """The seed is one whose pilot of 32 samples has none with the mode, as 72% have."""
     result = run(HiddenMode().study(2, type=method, rel_tol=0.15, carried_samples=0))
     assert result.interval[1] < 0.4 * HiddenMode().probability
-    assert "carried" not in result.details
+    assert "carried_samples" not in result.details
 
 
 @pytest.mark.parametrize(
@@ -65,9 +65,9 @@ def test_the_density_is_fitted_on_a_level_that_shows_the_mode(model):
 
 def test_a_regular_hierarchy_keeps_its_test_and_says_what_may_be_missed():
     result = run(known.hierarchy("rare", type="mlmc-sr")[0])
-    assert result.carried[0]["level"] == 2
-    assert not any(row["refuting"] for row in result.carried)
-    for row in result.carried:
+    assert result.carried_samples[0]["level"] == 2
+    assert not any(row["refuting"] for row in result.carried_samples)
+    for row in result.carried_samples:
         assert (1 - row["unseen_share"]) ** row["samples"] == pytest.approx(0.05, abs=0.01)
     assert not result.warnings
 
@@ -83,7 +83,7 @@ def test_carrying_costs_a_long_run_at_most_a_quarter_more():
 def test_streams_that_start_again_stay_within_the_budget():
     model = HiddenMode(level=4, share=0.05)
     result = run(model.study(type="mlmc-sr", rel_tol=0.03, max_samples=1_500_000))
-    assert result.carried[2]["refuting"] > 0
+    assert result.carried_samples[2]["refuting"] > 0
     assert result.interval[0] < model.probability < result.interval[1]
     assert result.levels[0].samples + max(row.samples for row in result.levels[1:]) < 1_500_000
 

@@ -12,10 +12,11 @@ from hpcmlmc._toml import to_toml
 from hpcmlmc.study.size_effect import with_size_effect
 from hpcmlmc.study.solving import solve
 from tests.harness import CONFIGS, ROOT, below, cli, cli_json, numbers, run
+from tests.hidden_modes import HiddenMode
 
 MEAN = {"quantity": {"type": "mean"}, "method": {"type": "mlmc", "abs_tol": 0.05}}
 DOCUMENTED = {"max_level", "error_ratio", "dimension", "cost", "evaluate"}
-OPTIONAL = {"converges_from", "gradient", "build_screen", "bounds"}
+OPTIONAL = {"converges_from", "diverges", "gradient", "build_screen", "bounds"}
 
 SOURCE = """
 from __future__ import annotations
@@ -215,3 +216,12 @@ def test_the_optional_members_are_passed_on():
 def test_a_class_that_does_not_fit_is_told_why(keys, message):
     with pytest.raises(ValueError, match=message):
         Study(model={"type": "class"} | keys, **MEAN)
+
+
+def test_a_class_that_declares_that_it_diverges_ends_short():
+    class Diverging(HiddenMode):
+        diverges = True
+
+    result = run(Study(model=Diverging(share=1e-9), **MEAN))
+    assert result.state == "short"
+    assert "No finer level would help" in result.warnings[0]
