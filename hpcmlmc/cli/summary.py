@@ -34,7 +34,7 @@ def tables(result: Result) -> list[str]:
 
 def summary(result: Result, path: Path) -> str:
     parts = [
-        facts.headline(result) + "\n" + listing([("State", facts.VERDICTS[result.state]), *facts.errors(result)]),
+        facts.headline(result) + "\n" + listing([("State", facts.state(result)), *facts.errors(result)]),
         *tables(result),
         textwrap.indent(fmt.table(*facts.levels(result)), "  ") if result.levels else "",
         listing([*facts.costs(result), ("Run file", str(path))]),

@@ -17,6 +17,21 @@ VERDICTS = {
 }
 
 
+def is_unchecked(result: Result) -> bool:
+    """Whether a finished figure has no tolerance or no error, so that "converged" would say nothing of it."""
+    has_test = math.isfinite(result.rmse) and not math.isnan(result.tolerance)
+    return result.converged and not math.isnan(result.estimate) and not has_test
+
+
+def state(result: Result) -> str:
+    """How the run has ended, in words."""
+    if result.converged and any(is_unchecked(result_from(run)) for run in result.details.get("runs", [])):
+        return "UNCHECKED: it finished, but some of its runs have no tolerance or no error estimate"
+    if not is_unchecked(result):
+        return VERDICTS[result.state]
+    return f"UNCHECKED: it finished, but has no {'tolerance' if math.isfinite(result.rmse) else 'error estimate'}"
+
+
 def headline(result: Result) -> str:
     if "sweep" in result.details:
         return f"{result.quantity or 'The estimate'}, against {result.sweep}"
@@ -24,7 +39,8 @@ def headline(result: Result) -> str:
         return f"{result.quantity}: no estimate yet"
     if result.estimate == 0 and result.quantity.startswith("P(") and result.interval[1] > 0:
         return f"{result.quantity} < {fmt.error(result.interval[1])}, with 95% confidence"
-    return f"{result.quantity} = {fmt.number(result.estimate, result.rmse)}"
+    caveat = ", unchecked" if is_unchecked(result) else ""
+    return f"{result.quantity} = {fmt.number(result.estimate, result.rmse)}{caveat}"
 
 
 def errors(result: Result) -> list[tuple[str, str]]:
@@ -107,7 +123,12 @@ def tables(result: Result) -> dict[str, tuple[list[str], list[list[str]]]]:
     if "sweep" in result.details:
         runs = [(str(run["given"]), result_from(run)) for run in result.runs]
         rows = [
-            [given, fmt.number(run.estimate, run.rmse), dict(errors(run)).get("95% interval", "-"), run.state]
+            [
+                given,
+                fmt.number(run.estimate, run.rmse),
+                dict(errors(run)).get("95% interval", "-"),
+                "unchecked" if is_unchecked(run) else run.state,
+            ]
             for given, run in runs
         ]
         return {"Runs": ([result.sweep, "Estimate", "95% interval", "State"], rows)} | found

@@ -79,12 +79,14 @@ def _article(name: str, record: Record) -> Markup:
     if sweep := record.exhibits.get("sweep"):
         values = ",".join(point["given"] for point in sweep["points"])
         how += " Add --sweep " + shlex.quote(f"{sweep['key']}={values}")
+    state = facts.state(result)
+    colour = result.state if state == facts.VERDICTS[result.state] else "unchecked"
     return tag(
         "article",
         tag("p", name, class_="name"),
         tag("h1", facts.headline(result)),
         tag("p", ": ".join(errors[0]), class_="interval") if errors else None,
-        tag("p", facts.VERDICTS[result.state].replace("converged", "Converged"), class_=f"state {result.state}"),
+        tag("p", state.replace("converged", "Converged"), class_=f"state {colour}"),
         _facts(facts.costs(result)),
         _section(
             "Warnings",
