@@ -83,6 +83,19 @@ def together(errands: Iterable[Errand[T]]) -> Errand[list[T]]:
         answers = {number: [next(given) for _ in request] for number, request in asked.items()}
 
 
+def counting_failures(errand: Errand[T]) -> Errand[tuple[T, int]]:
+    """The errand's result, and the number of its points on which the model failed."""
+    failed = 0
+    try:
+        request = next(errand)
+        while True:
+            answers = yield request
+            failed += sum(int(np.isnan(answer).sum()) for answer in answers)
+            request = errand.send(answers)
+    except StopIteration as end:
+        return end.value, failed
+
+
 def _conduct(errand: Errand[T], answer: Callable[[list[Points]], list[Array]]) -> T:
     try:
         request = next(errand)

@@ -53,8 +53,8 @@ class LimitState:
 
 class OnLimitState(Tolerance):
     level: Annotated[Count, Field(ge=0)] | None = None
-    """Estimate this level's own probability. By default the model's usual level is taken, or else level 0, and its
-    bias is part of the error. `subset` then goes on to finer levels until that is small enough."""
+    """Estimate this level's own probability. By default a run starts on the model's usual level, or else on level
+    0, and goes on to finer ones until the bias, which is part of the error, is small enough."""
 
     def check(self, problem: Problem) -> None:
         super().check(problem)

@@ -22,5 +22,6 @@ def finer_margins(problem: Problem, state: LimitState, points: Array) -> Errand[
     whole = np.hstack([points, extra])
     levels = sorted({state.level, fine - 1, fine})
     found = yield [Points(n, whole[:, : model.dimension(n)], state.call) for n in levels]
-    beyond = (found[-1] - found[-2]) / ((model.error_ratio or UNKNOWN) - 1) * (fine > base)
-    return state.sign * (found[-1] - found[levels.index(state.level)] + beyond)
+    with np.errstate(invalid="ignore"):  # infinite outputs have no difference
+        beyond = (found[-1] - found[-2]) / ((model.error_ratio or UNKNOWN) - 1) if fine > base else 0.0
+        return state.sign * (found[-1] - found[levels.index(state.level)] + beyond)

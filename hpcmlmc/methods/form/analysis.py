@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from hpcmlmc._types import Array
 from hpcmlmc.methods.errands import Agent, Job
 from hpcmlmc.methods.form import series
-from hpcmlmc.methods.form.exploring import RELEVANT, Plan, explore
+from hpcmlmc.methods.form.exploring import RELEVANT, Plan, explore_and_count
+from hpcmlmc.methods.form.regions import other_regions
 from hpcmlmc.methods.form.search import REACH
 from hpcmlmc.methods.form.series import DesignPoint
 from hpcmlmc.methods.limit_state import LimitState
@@ -24,12 +26,17 @@ def _is_ratio(problem: Problem) -> bool:
     return bool(parts) and problem.output in (getattr(problem.model, "main_output", None), *parts, *modes)
 
 
+def searched(problem: Problem, state: LimitState) -> LimitState:
+    """The study's limit state as searches see it: at trial points, and with a strength ratio's pole bent away."""
+    return replace(state.calling(trial=True), reciprocal=state.threshold > 0 and _is_ratio(problem))
+
+
 def modes_of(problem: Problem, state: LimitState) -> dict[tuple[str, str], LimitState]:
     """The limit states by part and mode. A system fails with any part only if failure is an output that is too low."""
     parts = getattr(problem.model, "parts", {}) if state.sign > 0 else {}
     if problem.output != getattr(problem.model, "main_output", None):
         parts = {part: modes for part, modes in parts.items() if part == problem.output}
-    trial = replace(state.calling(trial=True), reciprocal=state.threshold > 0 and _is_ratio(problem))
+    trial = searched(problem, state)
     found = {(part, mode): trial.calling(output=name) for part, modes in parts.items() for mode, name in modes.items()}
     return found or {("", ""): trial}
 
@@ -41,13 +48,15 @@ def index_of(probability: float) -> float:
 @dataclass(frozen=True)
 class Analysis:
     surveys: dict[tuple[str, str], dict[str, Any]]
+    failed_solves: int = 0  # on the points that the searches chose
 
     @classmethod
     def of(cls, modes: dict[tuple[str, str], LimitState], plan: Plan, agent: Agent, output: float) -> "Analysis":
         """`output` is the study's own at the medians."""
         states = list(modes.values())
-        job = Job(explore, (states, plan, float(states[0].margin(np.array(output))) if len(states) == 1 else None))
-        return cls(dict(zip(modes, agent.do(job)[0], strict=True)))
+        origin = float(states[0].margin(np.array(output))) if len(states) == 1 else None
+        ((surveys, failed),) = agent.do(Job(explore_and_count, (states, plan, origin)))
+        return cls(dict(zip(modes, surveys, strict=True)), failed)
 
     @cached_property
     def all_points(self) -> list[DesignPoint]:
@@ -68,6 +77,20 @@ class Analysis:
     @property
     def is_system(self) -> bool:
         return ("", "") not in self.surveys
+
+    @property
+    def noise(self) -> float:
+        """The largest noise in the output at a design point that matters, in standard deviations."""
+        return max((point.noise for point in self.points), default=0.0)
+
+    def other_regions(self, state: LimitState, seed: int, agent: Agent) -> list[Array]:
+        """The nearest points of regions of failure that wide points have met, and that no design point stands for."""
+        unsafe = [np.asarray(point).tolist() for survey in self.surveys.values() for point in survey["unexplained"]]
+        if not unsafe or self.points[0].beta <= 0:
+            return []
+        unsafe.sort(key=lambda point: math.hypot(*point))
+        (found,) = agent.do(Job(other_regions, (state, unsafe, [point.point.tolist() for point in self.points], seed)))
+        return [np.array(point) for point in found]
 
     def unsolved(self) -> list[str]:
         """A sentence for each limit state that has no design point, and may matter."""

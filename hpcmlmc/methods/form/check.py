@@ -2,44 +2,39 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtr
 
+from hpcmlmc._types import Array
 from hpcmlmc.methods import cross_entropy
 from hpcmlmc.methods.draws import Drawn, Draws
+from hpcmlmc.methods.form import series
+from hpcmlmc.methods.form.search import length
 from hpcmlmc.methods.form.series import DesignPoint
 from hpcmlmc.methods.hierarchy import Z95
 from hpcmlmc.methods.limit_state import LimitState
+from hpcmlmc.methods.options import Problem
 from hpcmlmc.models.protocol import Model
 from hpcmlmc.runtime import blocks
-from hpcmlmc.runtime.sampler import Call, Planned, Rows, Runner, Solve
+from hpcmlmc.runtime.sampler import Planned, Rows, Runner, Solve
+from hpcmlmc.runtime.summary import Summary
 from hpcmlmc.sampling.mixture import Gaussian, Mixture
 
 _FIRST = 256  # samples
 _FEWEST_EFFECTIVE = 50
-_MOST_UNSOLVED = 2000  # samples, since each takes a call of the model to itself
+_NEGLIGIBLE = 1e-4  # weight over the approximate probability, below which a sample is not solved
+_FEW_FAIL = 0.25  # the probability below which it is better to count failures, even though the medians fail
+_FIT_STAGES, _FIT_SAMPLES, _FIT_SHARE = 4, 1024, 0.1  # of the cross-entropy method, which gains a decade a stage
+_BEYOND, _SKIPPED, _UNSOLVED = range(3)
 
 
 @dataclass(frozen=True, eq=False)
-class Weighed(Drawn):
-    """Its value is a sample's weight if it lies on the far side of the surface from the origin.
-
-    Samples are drawn where the model may have no answer. Such a one is a failure, and its other two values are its
-    weight and 1.
-    """
+class _Samples(Drawn):
+    """Samples of one limit state from a density, under the study's policy for failed solves."""
 
     state: LimitState
-    origin_fails: bool
-    keep = 0
-
-    @property
-    def key(self) -> str:
-        return f"{self.stream}{self.draws.tag} beyond={'safe' if self.origin_fails else 'failure'}"
-
-    @property
-    def steers(self) -> bool:
-        return False
 
     def is_coarse(self, model: Model) -> bool:
         return model.cost(self.level) < 1e-4
@@ -47,57 +42,147 @@ class Weighed(Drawn):
     def block_levels(self, model: Model) -> list[int]:
         return [self.level]
 
+
+@dataclass(frozen=True, eq=False)
+class _Margins(_Samples):
+    """Its value is a sample's margin."""
+
+    summarised = 0
+
+    @property
+    def key(self) -> str:
+        return f"{self.stream}{self.draws.tag} margins"
+
+    def run(self, solve: Solve, start: int, stop: int) -> Rows:
+        indices = np.arange(start, stop)
+        outputs = solve(self.level, self.normals(solve.model, start, stop), indices)
+        return Rows(indices, self.state.margin(outputs)[None])
+
+
+@dataclass(frozen=True, eq=False)
+class Weighed(_Samples):
+    """Its three values are a sample's weight if it lies on the counted side, if it is skipped, and if it is not solved.
+
+    A wide density puts some samples so far out that they cannot matter, and that a model may have no answer there.
+    Those whose weight is below `least_weight` are not solved.
+    """
+
+    counts_safe: bool
+    least_weight: float
+    keep = 0
+
+    @property
+    def key(self) -> str:
+        side = "safe" if self.counts_safe else "failure"
+        return f"{self.stream}{self.draws.tag} counts={side} above={self.least_weight:.0e}"
+
+    @property
+    def steers(self) -> bool:
+        return False
+
     def run(self, solve: Solve, start: int, stop: int) -> Rows:
         indices, (normals, weights) = np.arange(start, stop), self.draw(solve.model, start, stop)
-        margins = self.state.margin(solve(self.level, normals, indices, Call(trial=True)))
-        beyond, unsolved = (margins >= 0) == self.origin_fails, np.isnan(margins)
-        return Rows(indices, np.array([weights * beyond, weights * unsolved, unsolved]))
+        assert weights is not None
+        solved, margins = weights >= self.least_weight, np.full(len(indices), np.nan)
+        margins[solved] = self.state.margin(solve(self.level, normals[solved], indices[solved]))
+        beyond = margins >= 0 if self.counts_safe else margins < 0
+        return Rows(indices, np.where([beyond, solved & np.isnan(margins), ~solved], weights, 0.0))
 
 
 @dataclass(frozen=True)
 class Sampled:
+    """The check's estimate of the failure probability on its level."""
+
     probability: float
     std_error: float
     samples: int
     effective: float  # the samples of equal weight that would say as much
-    unsolved: float  # the probability of the samples on which the model failed
+    bounds: tuple[float, float]  # on the estimate, whatever the samples that have no output would have given
+    skipped: float  # the probability of the samples that the failure policy left out
     plan: Planned | None  # unless it is finished
 
     @property
     def interval(self) -> tuple[float, float]:
-        return max(self.probability - Z95 * self.std_error, 0.0), min(self.probability + Z95 * self.std_error, 1.0)
+        """The 95% interval, with the bounds. Weights are skewed as counts are, so its upper end is a log-normal's."""
+        (low, high), reach = self.bounds, Z95 * self.std_error
+        above = high * math.exp(reach / high) if reach < high else high + (math.e - 1) * reach
+        return max(low - reach, 0.0), min(above, 1.0)
 
 
-def _density(points: Sequence[DesignPoint], origin_fails: bool) -> Mixture:
-    shares = np.array([max(1 - p.probability() if origin_fails else p.probability(), 1e-300) for p in points])
-    parts = tuple(Gaussian.round(p.point * (origin_fails == (p.beta < 0))) for p in points)
+def _density(points: Sequence[DesignPoint], regions: Sequence[Array], origin_fails: bool) -> Mixture:
+    chances = [1 - p.probability() if origin_fails else p.probability() for p in points]
+    shares = np.maximum([*chances, *(ndtr(-length(centre)) for centre in regions)], 1e-300)
+    centres = [p.point * (origin_fails == (p.beta < 0)) for p in points]
+    parts = tuple(Gaussian.round(centre) for centre in (*centres, *regions))
     return cross_entropy.defended(Mixture(shares / shares.sum(), parts), points[0].beta ** 2 + len(points[0].point) - 1)
 
 
-def check(
-    state: LimitState,
-    points: Sequence[DesignPoint],
-    seed: int,
-    runner: Runner,
-    aim: Callable[[float], float],
-    budget: int,
-) -> Iterator[Sampled]:
-    """The estimate after each round, until its standard error is the `aim` for that probability."""
-    origin_fails = points[0].beta < 0
-    sampler = Weighed(Draws(seed, density=_density(points, origin_fails)), "check", state.level, state, origin_fails)
-    count = min(_FIRST, budget)
+def around(state: LimitState, points: Sequence[DesignPoint], seed: int, regions: Sequence[Array] = ()) -> Weighed:
+    """The sampler around the design points and other `regions`. It counts the side that is away from the medians."""
+    origin_fails, approximate = points[0].beta < 0, series.probability(points)
+    beyond = 1 - approximate if origin_fails else approximate
+    least_weight = 10.0 ** math.floor(math.log10(_NEGLIGIBLE * beyond)) if beyond > 1e-200 else 0.0
+    draws = Draws(seed, density=_density(points, regions, origin_fails))
+    return Weighed(draws, "check", state.level, state, origin_fails, least_weight)
+
+
+def _fitted(state: LimitState, problem: Problem, runner: Runner, budget: int) -> Weighed:
+    """A sampler for failures that the design points say nothing of, with a density from the cross-entropy method."""
+    count = blocks.round_down(min(_FIT_SAMPLES, max(budget // (2 * _FIT_STAGES), _FIRST)), coarse=True)
+    origin = Gaussian.round(np.zeros(state.dimension))
+    draws = Draws(problem.seed, density=Mixture(np.ones(1), (origin,)))
+    for stage in range(_FIT_STAGES):
+        sampler = _Margins(draws, f"check-fit-{stage}", state.level, state)
+        margins = runner.sample({sampler: count})[sampler].values[0]
+        normals, weights = sampler.draw(problem.model, 0, count)
+        assert weights is not None
+        failing, fewest = int((margins < 0).sum()), int(_FIT_SHARE * count)
+        lowest = np.argsort(margins, kind="stable")[: max(failing, fewest)]
+        draws = Draws(problem.seed, density=cross_entropy.fit(normals[lowest], weights[lowest]))
+        if failing >= fewest:
+            break
+    return Weighed(draws, "check", state.level, state, counts_safe=False, least_weight=0.0)
+
+
+def _estimate(sampler: Weighed, summary: Summary) -> Sampled:
+    seen, skipped = summary[_BEYOND], summary[_SKIPPED].mean
+    low, high = seen.mean, seen.mean + skipped + summary[_UNSOLVED].mean
+    beyond = min(low / max(1 - skipped, 1e-300), high)  # among the samples that were not left out
+    if sampler.counts_safe:
+        low, beyond, high = 1 - high, 1 - beyond, 1 - low
+    low, probability, high = np.clip([low, beyond, high], 0.0, 1.0).tolist()
+    # With nothing seen, only the samples from the model's own law give a bound: 3/n, with 95% confidence.
+    error = seen.std_error if seen.mean > 0 else 3 / (Z95 * cross_entropy.DEFENSIVE * summary.samples)
+    return Sampled(probability, error, summary.samples, seen.effective_size, (low, high), skipped, None)
+
+
+def _rounds(sampler: Weighed, runner: Runner, aim: Callable[[Sampled], float], budget: int) -> Iterator[Sampled]:
+    count, level = min(_FIRST, budget), sampler.level
     while True:
         summary = runner.sample({sampler: blocks.round_down(count, coarse=True)})[sampler]
-        seen, budget = summary[0], int(min(budget, _MOST_UNSOLVED / max(summary[2].mean, 1e-12)))
-        # With nothing seen, the error is that of one sample with the weight of a design point.
-        least = math.exp(-(points[0].beta ** 2) / 2) / summary.samples
-        error = math.sqrt(seen.variance / seen.count) if seen.mean > 0 else least
-        probability = min(1 - seen.mean if origin_fails else seen.mean, 1.0)
-        wanted = min(aim(probability), seen.mean / math.sqrt(_FEWEST_EFFECTIVE)) if seen.mean > 0 else error / 2
-        need = min(1.1 * summary.samples * min(error / max(wanted, 1e-300), 1e6) ** 2, budget) if error > wanted else 0
-        over = blocks.round_down(need, coarse=True) <= summary.samples and (error <= wanted or need == budget)
-        plan = None if over else Planned(state.level, need, need - summary.samples, {state.level: 1.0}, sampler)
-        yield Sampled(max(probability, 0.0), error, summary.samples, seen.effective_size, summary[1].mean, plan)
-        if over:
+        now, seen, samples = _estimate(sampler, summary), summary[_BEYOND].mean, summary.samples
+        wanted = min(aim(now), seen / math.sqrt(_FEWEST_EFFECTIVE)) if seen > 0 else now.std_error / 2
+        need = 0.0
+        if now.std_error > wanted:
+            need = min(1.1 * samples * min(now.std_error / max(wanted, 1e-300), 1e6) ** 2, budget)
+        if not need or (need == budget and blocks.round_down(need, coarse=True) <= samples):
+            yield now
             return
-        count = min(max(int(need), int(1.25 * summary.samples) + 8), 8 * summary.samples, budget)
+        yield replace(now, plan=Planned(level, need, need - samples, {level: 1.0}, sampler))
+        count = min(max(int(need), int(1.25 * samples) + 8), 8 * samples, budget)
+
+
+def check(
+    sampler: Weighed, problem: Problem, runner: Runner, aim: Callable[[Sampled], float], budget: int
+) -> Iterator[Sampled]:
+    """The estimate after each round, until its standard error is what `aim` asks of it.
+
+    With many inputs the medians may fail while few samples do. One minus the safe share then has no digits left, and
+    the design points, which bound the safe side, are no guide. So the check starts again, and counts failures.
+    """
+    for sampled in _rounds(sampler, runner, aim, budget):
+        few_may_fail = sampled.interval[0] < _FEW_FAIL and sampled.effective > 0
+        if sampler.counts_safe and few_may_fail and (left := budget - sampled.samples) >= _FIRST:
+            yield from _rounds(_fitted(sampler.state, problem, runner, left), runner, aim, left)
+            return
+        yield sampled

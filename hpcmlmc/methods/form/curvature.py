@@ -7,18 +7,23 @@ from scipy.special import log_ndtr
 
 from hpcmlmc._types import Array, IntArray
 from hpcmlmc.methods.errands import Errand
+from hpcmlmc.methods.form.noise import SLIGHT, curvature_step, sorm_error
 from hpcmlmc.methods.form.search import Outcome, length
 from hpcmlmc.methods.limit_state import LimitState
 
 _STEP = 0.1  # wide, since it is the shape within a standard deviation of the point that holds the probability
 _FEW_INPUTS = 30  # up to which even those that seem unused are paired with all others
+_NOT_FINITE = "the model has no finite output beside the design point"
 
 
-def _bends(state: LimitState, u: Array, g: float, first: IntArray, second: IntArray, share: float) -> Errand[Array]:
+def _bends(
+    state: LimitState, u: Array, g: float, first: IntArray, second: IntArray, share: float, step: float
+) -> Errand[Array]:
     """Second differences along e_first + share · e_second."""
-    forth = np.column_stack([first, np.full(len(first), _STEP), second, np.full(len(first), share * _STEP)])
+    forth = np.column_stack([first, np.full(len(first), step), second, np.full(len(first), share * step)])
     values = yield from state.at(u, np.concatenate([forth, forth * [1, -1, 1, -1]]))
-    return (values[: len(first)] + values[len(first) :] - 2 * g) / _STEP**2
+    values = np.where(np.isfinite(values), values, np.nan)
+    return (values[: len(first)] + values[len(first) :] - 2 * g) / step**2
 
 
 def curvatures(state: LimitState, found: Outcome, most_inputs: int) -> Errand[tuple[Array, Array] | str]:
@@ -29,19 +34,24 @@ def curvatures(state: LimitState, found: Outcome, most_inputs: int) -> Errand[tu
     u, slope, axes = found.point, length(found.gradient), np.arange(len(found.point))
     if (matter := np.abs(found.alpha) > 1e-7).sum() > most_inputs:
         return f"{matter.sum():,} inputs would take too many solves"
-    g = yield from state.value(u)
-    diagonal = yield from _bends(state, u, g, axes, axes, 0.0)
+    step = max(_STEP, curvature_step(found.noise, found.beta, int(matter.sum())))
+    if not math.isfinite(g := (yield from state.value(u))):
+        return _NOT_FINITE
+    diagonal = yield from _bends(state, u, g, axes, axes, 0.0, step)
     used = np.flatnonzero(matter | (np.abs(diagonal) > 1e-7 * slope) | (len(u) <= min(_FEW_INPUTS, most_inputs)))
     if len(used) > most_inputs:
         return f"{len(used):,} inputs would take too many solves"
     hessian, (i, j) = np.diag(diagonal[used]), np.triu_indices(len(used), 1)
     if len(i):
-        paired = yield from _bends(state, u, g, used[i], used[j], 1.0)
+        paired = yield from _bends(state, u, g, used[i], used[j], 1.0, step)
         hessian[i, j] = hessian[j, i] = (paired - hessian[i, i] - hessian[j, j]) / 2
     if not np.isfinite(hessian).all():
-        return "the model failed beside the design point"
+        return _NOT_FINITE
     tangent = np.eye(len(used)) - np.outer(found.alpha[used], found.alpha[used])
     values, vectors = np.linalg.eigh(tangent @ hessian @ tangent / slope)
+    error, effect = sorm_error(found.noise, found.beta, len(used), step), max(found.beta, 1.0) * abs(values.sum()) / 2
+    if error > 2 * SLIGHT and effect < 3 * error:
+        return "the output's rounding or noise hides the curvatures"
     directions = np.zeros((len(u), len(used)))
     directions[used] = vectors
     return values, directions

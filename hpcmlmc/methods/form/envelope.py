@@ -86,6 +86,7 @@ def ray(
         return math.nan, median, -1
     own = sorted(set((yield from distinct([_under(mode, direction, median) for mode in modes], plan.scouts.seed))))
     origin, last = np.zeros(whole.dimension), dict[int, Array]()
+    close = max(_CLOSE, plan.rules.noise)
 
     def excess(mode: int, size: float) -> Errand[float]:
         """Of the mode's β over the target. A search starts where its last ended, and failing that at the origin."""
@@ -97,6 +98,13 @@ def ray(
             found = yield from search(state, plan.rules, last[mode], (yield from state.value(last[mode])))
         if found.end != "found" or found.beta < 0:
             found = yield from search(state, plan.rules, origin, at_origin)
+        if found.end == "failed" and not (found.point.any() or length(found.gradient) > 0):
+            # The margin is infinite or flat at the medians, so only points that fail can lead to the surface.
+            survey = Survey(state, plan)
+            if not (starts := (yield from plan.scouts.send(state, beta, []))):
+                return math.inf
+            yield from survey.search_from(starts)
+            found = min(survey.found or survey.others, key=lambda outcome: length(outcome.point), default=found)
         if found.end == "found":
             last[mode] = found.point
             return found.beta - beta
@@ -105,12 +113,12 @@ def ray(
 
     def least_excess(mode: int, size: float) -> Errand[float]:
         """With any nearer design point that scouts find, which then becomes the mode's own."""
-        if (found := (yield from excess(mode, size))) < -2 * _CLOSE or plan.most_points == 1:
+        if (found := (yield from excess(mode, size))) < -2 * close or plan.most_points == 1:
             return found
         survey = Survey(_under(modes[mode], direction, size), plan)
         known = [last[mode] / length(last[mode])] if mode in last else []
         starts = yield from plan.scouts.send(survey.state, beta, known)
-        if starts and (yield from survey.search_from(starts)) and not survey.beta - beta > found - _CLOSE:
+        if starts and (yield from survey.search_from(starts)) and not survey.beta - beta > found - close:
             last[mode], found = min(survey.found, key=lambda outcome: outcome.beta).point, survey.beta - beta
         return found
 
@@ -119,10 +127,10 @@ def ray(
         found = yield from together(least_excess(mode, size) for mode in own)
         if np.isnan(found).any():
             break
-        if min(found) > -2 * _CLOSE:
+        if min(found) > -2 * close:
             return size, median, governing
         governing = own[int(np.argmin(found))]
-        size = yield from _falls_to_zero(partial(excess, governing), size / 1.2, 1.3, _CLOSE)
+        size = yield from _falls_to_zero(partial(excess, governing), size / 1.2, 1.3, close)
         if math.isnan(size):
             break
     return math.nan, median, -1
@@ -138,7 +146,7 @@ def trace(
     """A row a direction. The directions are even once each half-axis is scaled by its own failure load."""
     names, whole = envelope.inputs, whole.calling(trial=True)
     scouts = replace(plan.scouts, count=64, starts=2, only_failing=True)
-    plan = replace(plan, rules=replace(plan.rules, own_gradient=False), scouts=scouts)
+    plan = replace(plan, rules=replace(plan.rules, own_gradient=False), scouts=scouts, finds_noise=False)
     axes = [{names[0]: x, names[1]: y} for x, y in ((1.0, 0.0), (0.0, 1.0), (-1.0, 0.0), (0.0, -1.0))]
     reach = np.array(agent.do(*(Job(median_failure, (whole, axis)) for axis in axes)))
     reach = np.where(np.isnan(reach), np.roll(reach, 2), reach)

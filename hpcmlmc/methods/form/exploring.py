@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from hpcmlmc._types import Array
-from hpcmlmc.methods.errands import Errand, together
+from hpcmlmc.methods.errands import Errand, counting_failures, together
 from hpcmlmc.methods.form.curvature import correction, curvatures
+from hpcmlmc.methods.form.noise import measure_noise, offset_of_surface
+from hpcmlmc.methods.form.regions import is_apart
 from hpcmlmc.methods.form.scouting import Scouts
 from hpcmlmc.methods.form.search import Outcome, Rules, is_same, length, search
 from hpcmlmc.methods.limit_state import LimitState
@@ -17,6 +19,10 @@ from hpcmlmc.sampling.streams import normals
 RELEVANT = 18.0
 """A design point matters if its β² is less than this above the least: it then has 1e-4 of that one's probability."""
 
+_ORDINARY = 8.0  # standard deviations, beyond which a point says little about the noise where failure is likely
+_UNEXPLAINED = 16  # the nearest points that are kept of those which are not safe, far from any design point
+_VISIBLE_NOISE = 1e-3  # above which one solve places the surface worse than the search's own tolerance does
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -24,6 +30,7 @@ class Plan:
     scouts: Scouts
     most_points: int
     sorm_inputs: int  # the most inputs for which curvatures are taken, or 0 for none
+    finds_noise: bool = False  # whether rounding and noise in the output are looked for
 
 
 @dataclass
@@ -36,6 +43,7 @@ class Survey:
     found: list[Outcome] = field(default_factory=list)
     others: list[Outcome] = field(default_factory=list)  # of the searches that found nothing new
     second: dict[int, float | str] = field(default_factory=dict)  # the SORM factor of each found one, by its place
+    unsafe: list[Array] = field(default_factory=list)  # the wide points that were not safe
 
     @property
     def beta(self) -> float:
@@ -54,14 +62,31 @@ class Survey:
                 self.others.append(outcome)
         return len(self.found) > before
 
+    def search(self, u: Array, g: float) -> Errand[Outcome]:
+        """One search from `u`, where the margin is `g`. It is made again with longer steps if the output has noise.
+
+        Noise is looked for where the search gives cause, and wherever curvatures will be taken, which it harms more.
+        """
+        rules, seed, known = self.plan.rules, self.plan.scouts.seed, [outcome.point for outcome in self.found]
+        rules = replace(rules, noise=max((outcome.noise for outcome in self.found), default=rules.noise))
+        outcome = yield from search(self.state, rules, u, g, known)
+        needs_test = (outcome.end == "found" and self.plan.sorm_inputs) or not (
+            outcome.seems_smooth or outcome.end == "known" or (rules.own_gradient and outcome.end != "failed")
+        )
+        if self.plan.finds_noise and needs_test and math.isfinite(g) and not rules.noise:
+            is_ordinary = length(outcome.point) < _ORDINARY or outcome.end == "found"
+            slope = length(outcome.gradient) if is_ordinary and np.isfinite(outcome.gradient).all() else 0.0
+            noise = yield from measure_noise(self.state, outcome.point if is_ordinary else u, slope, seed)
+            if noise:
+                outcome = yield from search(self.state, rules := replace(rules, noise=noise), u, g, known)
+        if self.plan.finds_noise and outcome.end == "found" and rules.noise > _VISIBLE_NOISE:
+            offset = yield from offset_of_surface(self.state, outcome.point, outcome.alpha, rules.noise, seed)
+            outcome = replace(outcome, point=outcome.point + offset * outcome.alpha)
+        return replace(outcome, noise=rules.noise)
+
     def search_from(self, starts: list[Array]) -> Errand[bool]:
         values = yield from self.state.at(np.array(starts))
-        known = [outcome.point for outcome in self.found]
-        searches = (
-            search(self.state, self.plan.rules, u, g, known)
-            for u, g in zip(starts, values.tolist(), strict=True)
-            if math.isfinite(g)
-        )
+        searches = (self.search(u, g) for u, g in zip(starts, values.tolist(), strict=True) if math.isfinite(g))
         return self.enter((yield from together(searches)))
 
     def _curve(self, place: int) -> Errand[list[Array]]:
@@ -87,7 +112,8 @@ class Survey:
             if len(self.found) >= self.plan.most_points:
                 break
             beta, known = self.beta if self.found else 2.25 + 1.5 * wave, [outcome.alpha for outcome in self.found]
-            starts = yield from scouts.send(self.state, beta, known, wave)
+            starts, unsafe = yield from scouts.starts_and_failures(self.state, beta, known, wave)
+            self.unsafe += list(unsafe)
             if not (starts and (yield from self.search_from(starts))) and (self.found or wave):
                 break
 
@@ -98,8 +124,10 @@ class Survey:
             if self.second.get(place) != "saddle" and self.found[place].beta ** 2 < self.beta**2 + RELEVANT
         ]
         failed = [outcome for outcome in self.others if outcome.end == "failed"]
+        unsafe = np.array(sorted(self.unsafe, key=length)).reshape(-1, self.state.dimension)
         return {
             "flipped": self.flipped,
+            "unexplained": unsafe[is_apart(unsafe, [self.found[place].point for place in kept])][:_UNEXPLAINED],
             "points": [
                 asdict(self.found[place]) | {"second": self.second.get(place, "it was not asked for")}
                 for place in kept[: self.plan.most_points]
@@ -113,9 +141,10 @@ class Survey:
 def begin(state: LimitState, plan: Plan, origin: float | None = None) -> Errand[Survey]:
     """With the search from the origin, where the margin may be known already."""
     zero = np.zeros(state.dimension)
-    origin = (yield from state.value(zero)) if origin is None else origin
+    if origin is None or not math.isfinite(origin):  # which may be a failed solve that the policy has counted
+        origin = yield from state.value(zero)
     survey = Survey(replace(state, sign=-state.sign) if origin < 0 else state, plan, origin < 0)
-    survey.enter([(yield from search(survey.state, plan.rules, zero, abs(origin)))])
+    survey.enter([(yield from survey.search(zero, abs(origin)))])
     return survey
 
 
@@ -149,3 +178,8 @@ def explore(states: list[LimitState], plan: Plan, origin: float | None) -> Erran
     least = min(0.0 if survey.flipped else survey.beta for survey in surveys)
     yield from together(_finish(survey, least) for survey in surveys)
     return [surveys[own.index(first)].data() for first in firsts]
+
+
+def explore_and_count(states: list[LimitState], plan: Plan, origin: float | None) -> Errand[tuple[Any, int]]:
+    """What `explore` gives, and the number of its points on which the model failed."""
+    return (yield from counting_failures(explore(states, plan, origin)))

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -12,26 +12,32 @@ from scipy.special import ndtr
 from hpcmlmc._errors import StudyError
 from hpcmlmc._pictures import exhibit_of
 from hpcmlmc._schema import BadKey, Count, Flag, Real
-from hpcmlmc.methods.errands import Agent, Errand
+from hpcmlmc.methods.errands import Agent, Errand, counting_failures
 from hpcmlmc.methods.form import series, telling
-from hpcmlmc.methods.form.analysis import Analysis, index_of, modes_of
-from hpcmlmc.methods.form.check import Sampled, check
+from hpcmlmc.methods.form.analysis import Analysis, index_of, modes_of, searched
+from hpcmlmc.methods.form.check import Sampled, around, check
 from hpcmlmc.methods.form.envelope import Envelope, trace
+from hpcmlmc.methods.form.estimate import NOTABLE, checked, is_off, scale_of, unchecked
 from hpcmlmc.methods.form.exploring import Plan
+from hpcmlmc.methods.form.levels import EXACT, LevelComparison, LevelError
+from hpcmlmc.methods.form.noise import gradient_step
 from hpcmlmc.methods.form.scouting import Scouts
-from hpcmlmc.methods.form.search import Rules, length
+from hpcmlmc.methods.form.search import Rules, central_step, length
 from hpcmlmc.methods.form.series import DesignPoint
 from hpcmlmc.methods.limit_state import LimitState, OnLimitState
 from hpcmlmc.methods.options import Problem
 from hpcmlmc.methods.quantities import Probability
 from hpcmlmc.methods.refinement import finer_margins
-from hpcmlmc.models.protocol import Model
+from hpcmlmc.models.protocol import Model, converges_from
 from hpcmlmc.runtime.result import Result
-from hpcmlmc.runtime.sampler import Runner
+from hpcmlmc.runtime.sampler import Planned, Runner
 from hpcmlmc.sampling.streams import normals
 
-_FEWEST_EFFECTIVE = 20  # samples of a check that can be believed
-_NOTABLE = 0.1  # share of the estimate, above which an error is warned of
+T = TypeVar("T")
+
+_QUICK_TOLERANCE, _SLOW_TOLERANCE = 0.1, 0.2  # relative, if none is given: either moves a β of 3 by 0.06 at most
+_USUAL_SOLVES = 1000  # of an analysis with its check
+_UNASKED_SECONDS = 3600.0  # declared, that those solves may take on a finer level unless a tolerance asks for it
 
 
 def _is_quick(model: Model, level: int) -> bool:
@@ -45,7 +51,7 @@ def _is_quick(model: Model, level: int) -> bool:
 class Form(OnLimitState):
     """The first-order reliability method, with a second-order correction and a check by sampling.
 
-    It needs no tolerance. With one, the check is sampled to half of it, and stands in for an estimate that misses it.
+    Unless a tolerance is given, it is 10% of the estimate, or 20% if a solve takes 1 ms or more.
     """
 
     type: Literal["form"] = "form"
@@ -55,9 +61,10 @@ class Form(OnLimitState):
     sorm: Flag = True
     """Correct each design point's probability for its curvatures."""
     verify: Flag = True
-    """Measure the estimate's error, by importance sampling around the design points."""
+    """Measure the estimate's error, by importance sampling around the design points. Without that there is no
+    tolerance, and the figure is reported as unchecked."""
     step: Annotated[Real, Field(ge=1e-9, le=0.5)] = 1e-3
-    """Of finite differences, in standard deviations. Raise it for a solver with noise or few digits."""
+    """Of finite differences, in standard deviations. It is lengthened for an output that has noise or few digits."""
     max_iterations: Annotated[Count, Field(ge=1, le=10_000)] = 100
     """Of one search."""
     envelope: Envelope | None = None
@@ -87,12 +94,20 @@ class Form(OnLimitState):
         quick = _is_quick(problem.model, level)
         own = getattr(problem.model, "has_gradient", hasattr(problem.model, "gradient"))
         rules = Rules(self.step, self.max_iterations, own)
-        return Plan(
-            rules, Scouts(problem.seed, 256 if quick else 64), self.design_points, self.sorm * (300 if quick else 40)
-        )
+        sorm_inputs = (300 if quick else 40) if self.sorm else 0
+        scouts = Scouts(problem.seed, 256 if quick else 64)
+        return Plan(rules, scouts, self.design_points, sorm_inputs, finds_noise=True)
 
     def run(self, problem: Problem, runner: Runner) -> Result:
-        return _Run(self, problem, runner, LimitState.of(problem, self.level_of(problem))).result()
+        level, model = self.level_of(problem), problem.model
+        if self.verify and self.has_bias(problem):
+            level = min(max(level, converges_from(model)), model.max_level)
+        default = _QUICK_TOLERANCE if _is_quick(model, level) else _SLOW_TOLERANCE
+        while True:
+            outcome = _Run(self, problem, runner, LimitState.of(problem, level), default).result()
+            if isinstance(outcome, Result):
+                return outcome
+            level = outcome
 
 
 def analyse(options: Form, problem: Problem, runner: Runner, state: LimitState) -> tuple[Analysis, Agent]:
@@ -113,71 +128,149 @@ def with_parts(result: Result, problem: Problem, runner: Runner) -> Result:
     return replace(result, details=result.details | about | source)
 
 
-def _scale(probability: float) -> float:
-    """What the errors of a probability are relative to."""
-    return min(probability, max(1 - probability, 0.01))
-
-
 def _gradient_error(state: LimitState, point: DesignPoint, seed: int) -> Errand[float]:
     """Of a model's own gradient, relative to its size, by central differences in three random directions."""
     steps = normals(seed, "directions", 0, 3, state.dimension)
-    steps *= 0.01 / np.linalg.norm(steps, axis=1)[:, None]
+    size = max(0.01, gradient_step(point.noise, state.dimension))
+    steps *= size / np.linalg.norm(steps, axis=1)[:, None]
     ahead, behind = np.split((yield from state.at(point.point + np.vstack([steps, -steps]))), 2)
-    misfit = (ahead - behind) / (2 * point.slope) + steps @ point.alpha
-    return length(misfit) / 0.01 * math.sqrt(state.dimension / 3)
+    with np.errstate(invalid="ignore"):
+        misfit = (ahead - behind) / (2 * point.slope) + steps @ point.alpha
+    return length(misfit[np.isfinite(misfit)]) / size * math.sqrt(state.dimension / 3)
 
 
 @dataclass
 class _Run:
+    """The analysis and its check on one level."""
+
     options: Form
     problem: Problem
     runner: Runner
     state: LimitState
+    default_tolerance: float
+    failed_solves: int = 0  # on points that are no samples
 
-    def result(self) -> Result:
+    def result(self) -> Result | int:
+        """The result, or else the finer level on which to start again."""
         options, problem, state = self.options, self.problem, self.state
         analysis, agent = analyse(options, problem, self.runner, state)
+        self.failed_solves = analysis.failed_solves
         if unsolved := analysis.unsolved():
             advice = 'There is no estimate. The methods "subset" and "importance" need no design point.'
-            return Result(state="short", warnings=(*unsolved, advice), details=analysis.about_parts())
-        points = analysis.points
+            result = Result(state="short", warnings=(*unsolved, advice), details=analysis.about_parts())
+            return self._with_failed_solves(result)
         if options.plan(problem, state.level).rules.own_gradient:
-            error = agent.spread(_gradient_error(state.calling(trial=True), points[0], problem.seed))
+            error = agent.spread(_gradient_error(state.calling(trial=True), analysis.points[0], problem.seed))
             if error > 0.05:
                 raise StudyError(f"The model's gradient is {error:.0%} off finite differences at the design point.")
 
         result = self._approximation(analysis)
         self.runner.exhibit("method", lambda: exhibit_of(*telling.pictures(result.details, options.envelope)))
         self.runner.publish(result)
-        if options.envelope:
-            result = self._with_envelope(result, options.envelope, agent)
-        if (bias := self._level_bias(points[0], agent)) > _NOTABLE:
-            note = f"Level {state.level} is coarse: its probability is about {bias:.0%} off that of an exact model."
-            result = replace(result, warnings=(*result.warnings, f"{note} Choose a finer one with method.level."))
         if not options.verify:
-            return self._unverified(result)
+            result = self._with_envelope(result, analysis, agent)
+            return self._with_failed_solves(unchecked(self._with_coarse_level(result, analysis.points[0], agent)))
 
+        levels = LevelComparison(problem.model, searched(problem, state), analysis.points, problem.seed)
+        if (finer := self._needed_level(levels, agent, result.estimate)) > state.level:
+            return self._move(result, analysis, finer)
+        level_error, new_mode = EXACT, None
+        if options.has_bias(problem):
+            level_error = self._solve(agent, levels.error(state.level))
+            count = options.plan(problem, state.level).scouts.count
+            new_mode = self._solve(agent, levels.level_of_new_mode(count, level_error))
+        if new_mode is not None and new_mode <= self._finest_level:
+            return self._move(result, analysis, new_mode)
+
+        result = self._with_envelope(result, analysis, agent)
+        answer = self._checked(result, analysis, level_error, agent)
+        if new_mode is not None:
+            note = f"Level {new_mode} shows a way to fail that level {state.level} lacks, so the error is not known."
+            return replace(answer, state="short", warnings=(*answer.warnings, f"{note} {self._advice(level_error)}"))
+        if not answer.converged and (finer := self._needed_level(levels, agent, answer.estimate)) > state.level:
+            return self._move(answer, analysis, finer)
+        return answer
+
+    def _solve(self, agent: Agent, errand: Errand[T]) -> T:
+        outcome, failed = agent.spread(counting_failures(errand))
+        self.failed_solves += failed
+        return outcome
+
+    @property
+    def _has_tolerance(self) -> bool:
+        return bool(self.options.rel_tol or self.options.abs_tol)
+
+    def _tolerance(self, probability: float) -> float:
+        return self.options.tolerance(probability) if self._has_tolerance else self.default_tolerance * probability
+
+    @property
+    def _finest_level(self) -> int:
+        """The finest level that the run may go to."""
+        model, level = self.problem.model, self.state.level
+        if self._has_tolerance:
+            return model.max_level
+        while level < model.max_level and _USUAL_SOLVES * model.cost(level + 1) <= _UNASKED_SECONDS:
+            level += 1
+        return level
+
+    def _needed_level(self, levels: LevelComparison, agent: Agent, probability: float) -> int:
+        """The level whose bias leaves half of the squared tolerance to the check."""
+        if not self.options.has_bias(self.problem):
+            return self.state.level
+
+        def is_enough(error: LevelError) -> bool:
+            return error.bias(probability) <= self._tolerance(probability) / math.sqrt(2)
+
+        return agent.spread(levels.sufficient_level(is_enough, self._finest_level))
+
+    def _advice(self, error: LevelError) -> str:
+        """What to do about a level that is too coarse, and that the run has not left."""
+        level = self.state.level
+        if not len(error.shares):
+            return "The model has no finite output near the design points on the other levels, so it is not known."
+        if level == self.problem.model.max_level:
+            return f"Level {level} is the model's finest. Raise its max_level, or the tolerance."
+        if level == self._finest_level and not error.stalled:
+            return f"A finer level than {level} would take hours. To go there, give method.rel_tol."
+        return "The differences between levels do not fall. For one level's own probability, give method.level."
+
+    def _move(self, result: Result, analysis: Analysis, level: int) -> int:
+        """Publish this level's result as the answer so far, and forecast the work on a finer `level`."""
+        note = f"This figure is that of level {self.state.level}, which is too coarse: level {level} is needed."
+        sampler = around(self.state, analysis.points, self.problem.seed)
+        forecast = [Planned(level, _USUAL_SOLVES, _USUAL_SOLVES, {level: 1.0}, sampler)]
+        self.runner.publish(replace(result, state="running", warnings=(*result.warnings, note)), lambda: forecast)
+        return level
+
+    def _checked(self, result: Result, analysis: Analysis, error: LevelError, agent: Agent) -> Result:
+        problem, state = self.problem, self.state
         quick = _is_quick(problem.model, state.level)
-        usual = min(2**19, 2**24 // state.dimension) if quick else 4096
-        budget = options.max_samples or (32 * usual if options.tolerance(1.0) else usual)
-        for sampled in check(state, points, problem.seed, self.runner, partial(self._aim, quick), budget):
-            checked = self._judged(result, analysis, sampled, bias)
-            if sampled.plan:
-                self.runner.publish(replace(checked, state="running"), partial(list, [sampled.plan]))
-        return checked
+        most = min(2**19, 2**24 // state.dimension) if quick else 4096
+        budget = self.options.max_samples or (32 * most if self._has_tolerance else most)
+        regions = analysis.other_regions(state.calling(trial=True), problem.seed, agent)
+        result, sampler = self._with_failed_solves(result), around(state, analysis.points, problem.seed, regions)
 
-    def _unverified(self, result: Result) -> Result:
-        first, second = result.form_probability, result.estimate
-        note = f"The curvatures take the probability from {first:.2g} to {second:.2g}, so neither can be trusted."
-        return replace(
-            result,
-            state="converged",
-            warnings=result.warnings + (note,) * (not first / 3 <= second <= 3 * first),
-            details=result.details | {"check": "off, so the error is unknown"},
-        )
+        def answer_from(sampled: Sampled) -> Result:
+            return checked(result, analysis, sampled, error, self._tolerance, self._advice(error))
+
+        def aim(sampled: Sampled) -> float:
+            """Where only the check's own scatter may cost the approximation its place, it goes on a while to see."""
+            usual = self._aim(quick, sampled.probability)
+            if answer_from(sampled).estimate_from == result.estimate_from or is_off(result.estimate, sampled):
+                return usual
+            return min(max(sampled.std_error / math.sqrt(2), usual / 2), usual)
+
+        for sampled in check(sampler, problem, self.runner, aim, budget):
+            answer = answer_from(sampled)
+            if sampled.plan:
+                self.runner.publish(replace(answer, state="running"), partial(list, [sampled.plan]))
+        return answer
 
     def _aim(self, quick: bool, probability: float) -> float:
-        return self.options.tolerance(probability) / 2 or (0.01 if quick else 0.1) * _scale(probability)
+        """The check's standard error: half of the tolerance, or less where samples are cheap and none is given."""
+        if self._has_tolerance:
+            return self._tolerance(probability) / 2
+        return (0.01 if quick else self.default_tolerance / 2) * scale_of(probability)
 
     def _approximation(self, analysis: Analysis) -> Result:
         points, options = analysis.points, self.options
@@ -192,75 +285,49 @@ class _Run:
         warnings = [f"A design point has no SORM correction: {why}." for why in dict.fromkeys(reasons) if options.sorm]
         if points[0].beta < 0:
             warnings.append("The model fails with every input at its median, so β is negative.")
+        if analysis.noise:
+            details["step"] = central_step(Rules(options.step, noise=analysis.noise), self.state.dimension)
+            warnings.append(
+                f"The output has rounding or noise, which moves the limit state by {analysis.noise:.1g} standard "
+                f"deviations. So differences were taken over {details['step']:.2g} of them."
+            )
+        if options.has_bias(self.problem):
+            details["level"] = self.state.level
         about = analysis.about_parts() | telling.about_points(self.problem.model, self.state.level, analysis)
         return Result(second, warnings=tuple(warnings), details=details | about)
 
-    def _with_envelope(self, result: Result, envelope: Envelope, agent: Agent) -> Result:
+    def _with_envelope(self, result: Result, analysis: Analysis, agent: Agent) -> Result:
+        if not (envelope := self.options.envelope):
+            return result
         plan, modes = self.options.plan(self.problem, self.state.level), modes_of(self.problem, self.state)
-        rows = trace(envelope, self.state, modes, plan, agent)
-        missing = sum(math.isnan(row[envelope.inputs[0]]) for row in rows)
-        note = (
-            f"The envelope has no point in {missing} of its {len(rows)} directions: no load there has "
-            f"β = {envelope.beta:g}, or its search failed."
-        )
-        return replace(
-            result, details=result.details | {"envelope": rows}, warnings=result.warnings + (note,) * bool(missing)
-        )
+        rows = trace(envelope, self.state, modes, replace(plan, rules=replace(plan.rules, noise=analysis.noise)), agent)
+        warnings = list(result.warnings)
+        if missing := sum(math.isnan(row[envelope.inputs[0]]) for row in rows):
+            warnings.append(
+                f"The envelope has no point in {missing} of its {len(rows)} directions: no load there has "
+                f"β = {envelope.beta:g}, or its search failed."
+            )
+        return replace(result, details=result.details | {"envelope": rows}, warnings=tuple(warnings))
 
-    def _level_bias(self, point: DesignPoint, agent: Agent) -> float:
-        """The relative change of the governing point's probability on an exact model."""
+    def _with_coarse_level(self, result: Result, point: DesignPoint, agent: Agent) -> Result:
+        """With a warning if the governing point's probability would change much on an exact model."""
         if not self.options.has_bias(self.problem):
-            return 0.0
+            return result
         change = agent.spread(finer_margins(self.problem, self.state, point.point[None]))[0]
-        return float(abs(ndtr(-point.beta - change / point.slope) / ndtr(-point.beta) - 1))
+        if not (bias := abs(ndtr(-point.beta - change / point.slope) / ndtr(-point.beta) - 1)) > NOTABLE:
+            return result
+        note = f"Level {self.state.level} is coarse: its probability is about {bias:.0%} off that of an exact model."
+        return replace(result, warnings=(*result.warnings, f"{note} Choose a finer one with method.level."))
 
-    def _judged(self, result: Result, analysis: Analysis, sampled: Sampled, level_bias: float) -> Result:
-        """The approximation's bias is its distance to the check, and its sampling error is how well that is known.
-
-        Where the check shows it to be further off than the tolerance, the check's own estimate takes its place.
-        """
-        estimate, found, nearest = result.estimate, sampled.probability, analysis.points[0]
-        (low, high), gap = sampled.interval, abs(estimate - found)
-        warnings, details = list(result.warnings), dict(result.details)
-        if not analysis.is_system and nearest.beta > 0 and nearest.probability(second_order=False) < low / 2:
-            warnings.append(
-                f"One design point misses most of the probability: β = {nearest.beta:.3f} stands for "
-                f"{nearest.probability(second_order=False):.2g}, and sampling finds {found:.2g}."
-            )
-        shift, tolerance = level_bias * found, self.options.tolerance(found)
-        refuted = gap > max(3 * sampled.std_error, _NOTABLE * _scale(found))
-        if sampled.unsolved:
-            warnings.append(
-                f"The model failed on some of the check's samples, which lie far out. They stand for a probability of "
-                f"{sampled.unsolved:.1g}, and count as failures of the structure."
-            )
-        if refuted:
-            warnings.append(
-                f"The design points give {estimate:.3g}, which the check refutes, so the estimate is the check's, and "
-                "β and all else from them is in doubt. It was sampled around them, so confirm it with method.type = "
-                '"importance" or "subset".'
-            )
-        if refuted or math.hypot(sampled.std_error, gap + shift) > tolerance > 0:
-            estimate, gap = found, 0.0
-            details |= {"estimate_from": "importance sampling", "system_beta": index_of(found)}
-        missed = math.hypot(sampled.std_error, gap + shift) > tolerance > 0
-        if blind := sampled.effective < _FEWEST_EFFECTIVE:
-            warnings.append(
-                f"The check rests on {sampled.effective:.1f} effective samples, so the error is not known, and may be "
-                'large. Raise method.max_samples, or use method.type = "subset".'
-            )
-        elif missed and sampled.plan is None:
-            cause = "the level's bias" if shift > sampled.std_error else "the check's budget (method.max_samples)"
-            warnings.append(f"The tolerance was missed because of {cause}.")
-        details |= {"check_probability": found, "check_std_error": sampled.std_error, "check_samples": sampled.samples}
-        return replace(
-            result,
-            estimate=estimate,
-            std_error=sampled.std_error,
-            bias=gap + shift,
-            interval=(max(min(low, estimate) - shift, 0.0), min(max(high, estimate) + shift, 1.0)),
-            tolerance=tolerance or math.nan,
-            state="short" if missed or blind else "converged",
-            warnings=tuple(warnings),
-            details=details,
+    def _with_failed_solves(self, result: Result) -> Result:
+        """With the count of chosen points on which the model failed. It is a warning unless there is a check."""
+        if not self.failed_solves:
+            return result
+        result = replace(result, details=result.details | {"failed_trial_points": self.failed_solves})
+        if self.options.verify and not math.isnan(result.estimate):
+            return result
+        note = (
+            f"The model failed on {self.failed_solves:,} of the points that searches chose. They are no samples, so "
+            "they count neither as failures nor as safe, whatever failures.policy says."
         )
+        return replace(result, warnings=(*result.warnings, note))

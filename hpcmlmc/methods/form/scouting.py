@@ -34,22 +34,31 @@ class Scouts:
 
     def send(self, state: LimitState, beta: float, known: Sequence[Array], wave: int = 0) -> Errand[list[Array]]:
         """Starts that lie apart, and away from the `known` directions of failure. `beta` is how far those are."""
+        return (yield from self.starts_and_failures(state, beta, known, wave))[0]
+
+    def starts_and_failures(
+        self, state: LimitState, beta: float, known: Sequence[Array], wave: int
+    ) -> Errand[tuple[list[Array], Array]]:
+        """The starts of `send`, and all the points that were not safe, those on which the model failed included."""
         points = self._points(state.dimension, beta, known, wave)
         margins = yield from state.at(points)
         is_new = np.all([points @ alpha < beta / 2 for alpha in known], axis=0)
-        failing = points[(margins < 0) & is_new]
-        failing = failing[np.argsort(np.linalg.norm(failing, axis=1), kind="stable")[: 4 * self.starts]]
+        chosen = np.flatnonzero((margins < 0) & is_new)
+        chosen = chosen[np.argsort(np.linalg.norm(points[chosen], axis=1), kind="stable")[: 4 * self.starts]]
+        failing, beyond = points[chosen], margins[chosen]
         # Each is drawn in to the surface, and left on its far side, where the gradient is that of the mode that fails.
         inner, outer = np.zeros(len(failing)), np.ones(len(failing))
         for _ in range(_BISECTIONS if len(failing) else 0):
             middle = (inner + outer) / 2
-            safe = (yield from state.at(middle[:, None] * failing)) >= 0
+            values = yield from state.at(middle[:, None] * failing)
+            safe, beyond = values >= 0, np.where(values >= 0, beyond, values)
             inner, outer = np.where(safe, middle, inner), np.where(safe, outer, middle)
-        ranked = sorted(outer[:, None] * failing, key=length)
+        # An infinite margin has no gradient, so there the near side must do.
+        ranked = sorted(np.where(np.isinf(beyond), inner, outer)[:, None] * failing, key=length)
         if not self.only_failing:
             ranked += [points[i] for i in np.argsort(margins, kind="stable") if margins[i] >= 0]
         starts: list[Array] = []
         for point in ranked:
             if len(starts) < self.starts and all(point @ s < 0.8 * length(point) * length(s) for s in starts):
                 starts.append(point)
-        return starts
+        return starts, points[~(margins >= 0)]

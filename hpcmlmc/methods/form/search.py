@@ -14,6 +14,7 @@ import numpy as np
 
 from hpcmlmc._types import Array, IntArray
 from hpcmlmc.methods.errands import Errand
+from hpcmlmc.methods.form.noise import gradient_error, gradient_step
 from hpcmlmc.methods.limit_state import LimitState
 
 REACH = 20.0
@@ -22,7 +23,9 @@ REACH = 20.0
 _LONGEST_STEP = 8.0
 _SHORTEST_STEP = 2e-3  # of the distance from the origin. The last step is taken, so β is off by about its square
 _NOISY_STEP = 3e-2  # the same, where no step lowers the merit any more
+_BEYOND = 0.01  # standard deviations past a design point, at which the model must fail
 _HALVINGS, _CORRECTIONS = 8, 4
+_SLOPE_SLACK = 0.02  # of the gradient's size, by which a step's slope may lie outside those at its two ends
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class Rules:
     step: float = 1e-3  # of finite differences
     iterations: int = 100
     own_gradient: bool = False
+    noise: float = 0.0  # of the output, in standard deviations, if it has been measured
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,8 @@ class Outcome:
     point: Array
     gradient: Array
     why: str = ""
+    seems_smooth: bool = False  # whether the search's own solves bear its differences out
+    noise: float = 0.0  # of the output around the point, in standard deviations
 
     @property
     def alpha(self) -> Array:
@@ -62,16 +68,40 @@ def along_axes(axes: IntArray, step: float) -> Array:
     return moves
 
 
+def central_step(rules: Rules, dimension: int) -> float:
+    """The step of central differences: that which suits the noise if it is known, and else a guess."""
+    if rules.noise:
+        return max(rules.step, gradient_step(rules.noise, dimension))
+    return min(30 * rules.step, max(rules.step, 0.1))
+
+
 def _gradient(state: LimitState, rules: Rules, u: Array, g: float, careful: bool) -> Errand[Array]:
-    """By forward differences, or for an output with noise or few digits by longer, central ones."""
+    """By forward differences, or for an output with noise or few digits by longer, central ones.
+
+    Where one side has no finite margin, the other serves alone.
+    """
     if rules.own_gradient:
         return (yield from state.gradient(u))
+    if not math.isfinite(g):
+        return np.full(len(u), np.nan)
     axes = np.arange(len(u))
     if not careful:
-        return ((yield from state.at(u, along_axes(axes, rules.step))) - g) / rules.step
-    step = min(30 * rules.step, max(rules.step, 0.1))
+        slopes = ((yield from state.at(u, along_axes(axes, rules.step))) - g) / rules.step
+        if len(blocked := np.flatnonzero(~np.isfinite(slopes))):
+            slopes[blocked] = (g - (yield from state.at(u, along_axes(blocked, -rules.step)))) / rules.step
+        return slopes
+    step = central_step(rules, len(u))
     values = yield from state.at(u, np.concatenate([along_axes(axes, step), along_axes(axes, -step)]))
-    return (values[: len(u)] - values[len(u) :]) / (2 * step)
+    ahead, behind = np.split(np.where(np.isfinite(values), values, np.nan), 2)
+    one_sided = np.where(np.isnan(ahead), g - behind, ahead - g) / step
+    return np.where(np.isnan(ahead - behind), one_sided, (ahead - behind) / (2 * step))
+
+
+def _is_borne_out(move: Array, change: float, before: Array, after: Array) -> bool:
+    """Whether the margin's `change` over a `move` lies between what the gradients at its two ends predict."""
+    low, high = sorted([float(before @ move), float(after @ move)])
+    slack = _SLOPE_SLACK * length(after) * length(move)
+    return low - slack <= change <= high + slack
 
 
 def _inverse_hessian_times(pairs: list[tuple[Array, Array]], v: Array) -> Array:
@@ -90,10 +120,10 @@ def _towards_surface(state: LimitState, u: Array, gradient: Array, near: float) 
     slope = length(gradient)
     normal, g = gradient / slope, (yield from state.value(u))
     for _ in range(_CORRECTIONS):
-        if not (slope > 0 and abs(g) > near * slope):
+        if not (slope > 0 and math.inf > abs(g) > near * slope):
             break
         move = float(np.clip(-g / slope, -10 * near - 1, 10 * near + 1))
-        if math.isnan(value := (yield from state.value(u + move * normal))):
+        if not math.isfinite(value := (yield from state.value(u + move * normal))):
             break
         slope = (value - g) / move
         if abs(value) < abs(g):
@@ -104,7 +134,7 @@ def _towards_surface(state: LimitState, u: Array, gradient: Array, near: float) 
 
 
 def _line_search(
-    state: LimitState, u: Array, g: float, gradient: Array, step: Array, weight: float
+    state: LimitState, u: Array, g: float, gradient: Array, step: Array, weight: float, noise: float
 ) -> Errand[tuple[Array, float] | None]:
     """The first of ever shorter steps that lowers ½|u|² + weight·|g|. A point on which the model fails does not."""
     merit = u @ u / 2 + weight * abs(g)
@@ -112,7 +142,8 @@ def _line_search(
     share = min(1.0, _LONGEST_STEP / length(step))
     for halving in range(_HALVINGS):
         if halving < 2:
-            trial, value = yield from _towards_surface(state, u + share * step, gradient, 0.05 * share * length(step))
+            near = max(0.05 * share * length(step), noise)
+            trial, value = yield from _towards_surface(state, u + share * step, gradient, near)
         else:
             trial = u + share * step
             value = yield from state.value(trial)
@@ -122,15 +153,32 @@ def _line_search(
     return None
 
 
+def _past_pole(
+    state: LimitState, rules: Rules, end: Array, g: float, gradient: Array
+) -> Errand[tuple[Array, float] | None]:
+    """A point to go on from, with its margin, if the model is still safe just beyond where a search would `end`.
+
+    Beside a pole, such as that of a life at its endurance limit, the margin is so steep that its zero seems near.
+    """
+    if g <= 0:
+        return None
+    beyond = end - max(_BEYOND, 2 * rules.noise) * gradient / length(gradient)
+    value = yield from state.value(beyond)
+    return (beyond, value) if 0 < value < g else None
+
+
 def search(state: LimitState, rules: Rules, u: Array, g: float, known: Sequence[Array] = ()) -> Errand[Outcome]:
     """From `u`, where the margin is `g`. It ends early if it is on its way to a `known` design point."""
     pairs: list[tuple[Array, Array]] = []
-    last: tuple[Array, Array] | None = None
-    careful, gradient = False, np.zeros(len(u))
+    last: tuple[Array, Array, float] | None = None
+    careful, gradient = rules.noise > 0, np.zeros(len(u))
+    blur = gradient_error(rules.noise, len(u))
+    # A sideways step of the share s gains s²/2 of the distance, which noise hides from the line search.
+    stalled = max(_NOISY_STEP, math.sqrt(2 * rules.noise))
     for _ in range(rules.iterations):
         gradient = yield from _gradient(state, rules, u, g, careful)
         if not np.isfinite(gradient).all():
-            return Outcome("failed", u, gradient, "the model failed on a point that it needed")
+            return Outcome("failed", u, gradient, "the model had no finite output on a point that it needed")
         if not length(gradient) > 1e-9 * abs(g):
             if careful or rules.own_gradient:
                 return Outcome("failed", u, gradient, "the output does not change with the inputs there")
@@ -139,7 +187,8 @@ def search(state: LimitState, rules: Rules, u: Array, g: float, known: Sequence[
 
         if last:
             s, change = u - last[0], gradient - last[1]
-            if length(s) < 0.5 * length(u):  # a longer step says little about the surface here
+            # A longer step says little about the surface here, and a shorter one only shows the noise.
+            if 4 * blur * length(u) <= length(s) < 0.5 * length(u):
                 y = s - (u @ gradient) / (gradient @ gradient) * change
                 damping = min(
                     1.0, 0.8 * float(s @ s) / max(float(s @ (s - y)), 1e-300)
@@ -151,21 +200,28 @@ def search(state: LimitState, rules: Rules, u: Array, g: float, known: Sequence[
 
         plain = (gradient @ u - g) / (gradient @ gradient) * gradient - u  # the HL-RF step, which is zero at the end
         scale = max(length(u), 1.0)
-        if max(length(step), length(plain)) < _SHORTEST_STEP * scale:
+        if max(length(step), length(plain)) < max(_SHORTEST_STEP * scale, blur * scale + rules.noise):
             if g and not (u.any() or careful or rules.own_gradient):  # a pole at the origin looks like this too
                 careful = True
                 continue
-            return Outcome("found", u + step, gradient)
+            is_steady = last is not None and not careful and length(gradient) > length(last[1]) / 2
+            if not is_steady and (moved := (yield from _past_pole(state, rules, u + step, g, gradient))):
+                (u, g), pairs, last = moved, [], None
+                continue
+            agrees = last is not None and _is_borne_out(u - last[0], g - last[2], last[1], gradient)
+            return Outcome("found", u + step, gradient, seems_smooth=agrees and not careful and bool(gradient.all()))
         if length(step) < 0.3 * scale and any(is_same(u + step, point) for point in known):
             return Outcome("known", u + step, gradient)
         if length(u) > REACH and length(u + plain) > REACH:
-            return Outcome("far", u, gradient)
+            return Outcome("far", u, gradient, seems_smooth=not careful and bool(gradient.all()))
 
         weight = 2 * max(abs(multiplier), length(u) / length(gradient))
-        if moved := (yield from _line_search(state, u, g, gradient, step, weight)):
-            last, (u, g) = (u, gradient), moved
-        elif length(plain) < _NOISY_STEP * scale and abs(g) < _SHORTEST_STEP * length(gradient):
-            return Outcome("found", u + plain, gradient)
+        if moved := (yield from _line_search(state, u, g, gradient, step, weight, rules.noise)):
+            last, (u, g) = (u, gradient, g), moved
+        elif length(plain) < stalled * scale and abs(g) < (_SHORTEST_STEP + 2 * rules.noise) * length(gradient):
+            if not (moved := (yield from _past_pole(state, rules, u + plain, g, gradient))):
+                return Outcome("found", u + plain, gradient)
+            (u, g), pairs, last = moved, [], None
         elif pairs or not (careful or rules.own_gradient):
             careful, pairs, last = careful or not pairs, [], None
         else:

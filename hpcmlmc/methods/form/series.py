@@ -26,12 +26,13 @@ class DesignPoint:
     second: float | str  # the SORM factor on the side away from the origin, or why there is none
     part: str = ""
     mode: str = ""
+    noise: float = 0.0  # of the output around the point, in standard deviations
 
     @classmethod
     def of(cls, data: dict[str, Any], flipped: bool, part: str, mode: str) -> "DesignPoint":
         found, sign = Outcome("found", np.array(data["point"]), np.array(data["gradient"])), 1 - 2 * flipped
         alpha, slope = sign * found.alpha + 0.0, length(found.gradient)
-        return cls(found.point, alpha, sign * found.beta, slope, data["second"], part, mode)
+        return cls(found.point, alpha, sign * found.beta, slope, data["second"], part, mode, data["noise"])
 
     def index(self, second_order: bool) -> float:
         """The distance of the plane that has this point's probability."""

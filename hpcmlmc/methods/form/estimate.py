@@ -1,0 +1,133 @@
+"""FORM's answer and its error, from the approximation, its check and the level's error."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+from hpcmlmc.methods.form.analysis import Analysis, index_of
+from hpcmlmc.methods.form.check import Sampled
+from hpcmlmc.methods.form.levels import LevelError
+from hpcmlmc.runtime.result import Result
+
+NOTABLE = 0.1
+"""The share of the estimate above which an error is warned of."""
+
+_FEWEST_EFFECTIVE = 20  # samples of a check that can be believed
+_SIGNIFICANT = 3.0  # standard errors of the check, so that one exact approximation in 370 gives way to it by chance
+
+
+def scale_of(probability: float) -> float:
+    """What the errors of a probability are relative to."""
+    return min(probability, max(1 - probability, 0.01))
+
+
+def unchecked(result: Result) -> Result:
+    """The approximation as it stands, with no error."""
+    first, second, warnings = result.form_probability, result.estimate, list(result.warnings)
+    if not first / 3 <= second <= 3 * first:
+        warnings.append(
+            f"The curvatures take the probability from {first:.2g} to {second:.2g}, so neither can be trusted."
+        )
+    warnings.append("This figure is unchecked: with method.verify = false, nothing has measured its error.")
+    details = result.details | {"check": "off, so the error is unknown"}
+    return replace(result, state="converged", warnings=tuple(warnings), details=details)
+
+
+def _distance(approximate: float, sampled: Sampled) -> float:
+    """How far an approximation lies outside the check's bounds."""
+    return max(sampled.bounds[0] - approximate, approximate - sampled.bounds[1], 0.0)
+
+
+def is_off(approximate: float, sampled: Sampled) -> bool:
+    """Whether the check shows an approximation to be off."""
+    return _distance(approximate, sampled) > _SIGNIFICANT * sampled.std_error
+
+
+def _findings(approximate: float, analysis: Analysis, sampled: Sampled) -> list[str]:
+    """Warnings of what the check has shown about the design points, and of the samples that it has left out."""
+    found, nearest, (low, high), warnings = sampled.probability, analysis.points[0], sampled.bounds, []
+    first_order = nearest.probability(second_order=False)
+    if not analysis.is_system and nearest.beta > 0 and first_order < sampled.interval[0] / 2:
+        warnings.append(
+            f"One design point misses most of the probability: β = {nearest.beta:.3f} stands for "
+            f"{first_order:.2g}, and sampling finds {found:.2g}."
+        )
+    if sampled.skipped:
+        warnings.append(f"Whatever the skipped samples would have given, the check lies in [{low:.4g}, {high:.4g}].")
+    if is_off(approximate, sampled) and _distance(approximate, sampled) > NOTABLE * scale_of(found):
+        warnings.append(
+            f"The design points give {approximate:.3g}, which the check refutes, so the estimate is the check's, and "
+            'β and all else from them is in doubt. Confirm it with method.type = "importance" or "subset".'
+        )
+    return warnings
+
+
+def _shortfall(sampled: Sampled, level_bias: float, level_advice: str) -> str:
+    """The largest cause of an error above the tolerance, with what to do about it."""
+    undecided = sampled.bounds[1] - sampled.bounds[0]
+    if level_bias >= max(sampled.std_error, undecided):
+        return f"The tolerance was missed because of the level's bias. {level_advice}"
+    if undecided > sampled.std_error:
+        return "The tolerance was missed because of the samples that have no output, which may or may not be failures."
+    return "The tolerance was missed because of the check's budget (method.max_samples)."
+
+
+def checked(
+    result: Result,
+    analysis: Analysis,
+    sampled: Sampled,
+    error: LevelError,
+    tolerance_of: Callable[[float], float],
+    level_advice: str,
+) -> Result:
+    """The better of the approximation in `result` and its check, with the stated error and the state that follows.
+
+    The approximation stands unless the check shows it to be off, or it would miss the tolerance. Its distance to the
+    check is a part of its bias. A level's error that is within the tolerance is extrapolated away, and still counted
+    in full.
+    """
+    found, (low, high), (least, most) = sampled.probability, sampled.interval, sampled.bounds
+    warnings, details = [*result.warnings, *_findings(result.estimate, analysis, sampled)], dict(result.details)
+    level_bias = min(error.bias(found or result.estimate), 1.0)
+    factor = error.extrapolated(found) / found if 0 < level_bias <= tolerance_of(found) and found else 1.0
+    std_error = factor * sampled.std_error
+
+    def bias_of(figure: float) -> float:
+        return factor * max(most - figure, figure - least) + level_bias
+
+    def meets_tolerance(figure: float) -> bool:
+        return math.hypot(std_error, bias_of(figure)) <= tolerance_of(factor * figure)
+
+    figure = result.estimate
+    if is_off(figure, sampled) or (meets_tolerance(found) and not meets_tolerance(figure)):
+        figure = found
+        details["estimate_from"] = "importance sampling"
+    if not is_off(result.estimate, sampled):
+        low, high = min(low, result.estimate - sampled.std_error), max(high, result.estimate + sampled.std_error)
+    estimate = min(factor * figure, 1.0)
+    if estimate != result.estimate:
+        details["system_beta"] = index_of(estimate)
+    if factor != 1:
+        details["level_factor"] = factor
+    if sampled.skipped:
+        details["bounds"] = factor * least, min(factor * most, 1.0)
+    details |= {"check_probability": found, "check_std_error": sampled.std_error, "check_samples": sampled.samples}
+
+    if is_blind := sampled.effective < _FEWEST_EFFECTIVE:
+        warnings.append(
+            f"The check rests on {sampled.effective:.1f} effective samples, so the error is not known, and may be "
+            'large. Raise method.max_samples, or use method.type = "subset".'
+        )
+    elif not meets_tolerance(figure) and sampled.plan is None:
+        warnings.append(_shortfall(sampled, level_bias, level_advice))
+    return replace(
+        result,
+        estimate=estimate,
+        std_error=std_error,
+        bias=bias_of(figure),
+        interval=(max(factor * low - level_bias, 0.0), min(factor * high + level_bias, 1.0)),
+        tolerance=tolerance_of(estimate),
+        state="converged" if meets_tolerance(figure) and not is_blind else "short",
+        warnings=tuple(warnings),
+        details=details,
+    )

@@ -1,0 +1,152 @@
+"""The discretisation error of FORM's probability, and the level at which it is small enough."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import log_ndtr, ndtri
+
+from hpcmlmc._types import Array
+from hpcmlmc.methods.errands import Errand, Points
+from hpcmlmc.methods.form.series import DesignPoint
+from hpcmlmc.methods.limit_state import LimitState
+from hpcmlmc.models.protocol import Model, converges_from
+from hpcmlmc.sampling.streams import normals
+from hpcmlmc.stats.moments import Moments
+from hpcmlmc.stats.rates import SLOWEST, error_ratio, remaining_error
+
+_PAIRS = 4  # of opposite points around each design point
+_LEAST_SHARE = 0.01  # of the probability, below which a design point is not followed to other levels
+_COMPARED = 4  # differences between levels, which are as many as the error ratio uses
+_CHEAP = 1.0  # declared seconds for which wide points may be solved on a level beyond the next
+_NEW_MODE = 1.0  # standard deviations by which a margin must fall, beyond its usual change, to show another mode
+
+
+@dataclass(frozen=True)
+class LevelError:
+    """How the limit state would move from one level to an exact model, in standard deviations away from failure."""
+
+    shares: Array  # (n,): the part of the probability that each pair of points stands for
+    shifts: Array  # (n, 2), by Richardson extrapolation
+    bounds: Array  # (n,): the size of a pair's mean shift, with the safeguard of `remaining_error`
+    stalled: bool = False  # whether the differences between levels do not fall, or cannot be taken
+
+    def _changed(self, probability: float, shifts: Array) -> float:
+        index = float(-ndtri(min(max(probability, 1e-300), 1 - 1e-15)))
+        return float(self.shares @ np.exp(log_ndtr(-index - shifts)).mean(axis=1))
+
+    def extrapolated(self, probability: float) -> float:
+        """The exact model's probability, from the level's own."""
+        return self._changed(probability, self.shifts) if self.shifts.any() and probability else probability
+
+    def bias(self, probability: float) -> float:
+        """The size of the level's error in the probability. It is infinite if no point could be compared."""
+        if not len(self.shares):
+            return math.inf
+        if not self.bounds.any() and not self.shifts.any():
+            return 0.0
+        side = -1.0 if self.shares @ self.shifts.mean(axis=1) <= 0 else 1.0
+        bounded = self._changed(probability, side * self.bounds[:, None])
+        return max(abs(bounded - probability), abs(self.extrapolated(probability) - probability))
+
+
+EXACT = LevelError(np.ones(1), np.zeros((1, 2)), np.zeros(1))
+
+
+@dataclass(frozen=True)
+class LevelComparison:
+    """Solves the same points on several levels. They lie around the design points of the level of `state`."""
+
+    model: Model
+    state: LimitState
+    points: Sequence[DesignPoint]
+    seed: int
+
+    def _margins(self, level: int, points: Array) -> Errand[Array]:
+        """Normals that only finer levels have are drawn, with opposite signs for successive points."""
+        for finer in range(self.state.level + 1, level + 1):
+            if more := self.model.dimension(finer) - points.shape[1]:
+                drawn = normals(self.seed, f"finer-{finer}", 0, (len(points) + 1) // 2, more)
+                points = np.hstack([points, np.stack([drawn, -drawn], axis=1).reshape(-1, more)[: len(points)]])
+        (outputs,) = yield [Points(level, points[:, : self.model.dimension(level)], self.state.call)]
+        return self.state.margin(outputs)
+
+    def _pairs(self, retreat: float) -> tuple[Array, Array, Array]:
+        """Points (2n, d) that are spread over each tangent plane as failures are, with each pair's share and slope.
+
+        They are moved by `retreat` to the safe side.
+        """
+        chances = np.array([max(min(p.probability(), 1 - p.probability()), 1e-300) for p in self.points])
+        used = np.flatnonzero(chances >= _LEAST_SHARE * chances.max())
+        spread, rows = normals(self.seed, "tangents", 0, _PAIRS, self.state.dimension), []
+        for point in (self.points[i] for i in used):
+            across = spread - np.outer(spread @ point.alpha, point.alpha)
+            rows += [point.point - retreat * point.alpha + side * offset for offset in across for side in (1, -1)]
+        slopes = [self.points[i].slope for i in used]
+        return np.array(rows), np.repeat(chances[used], _PAIRS), np.repeat(slopes, _PAIRS)
+
+    def error(self, level: int) -> Errand[LevelError]:
+        """The error of a level, from its differences to the levels around it: two of them, if the model has so many."""
+        base = converges_from(self.model)
+        top = min(max(level + 1, base + 2), self.model.max_level)
+        if top <= base:
+            return EXACT
+        levels = range(max(base, top - _COMPARED), top + 1)
+        for retreat in (0.0, 1.0):  # an output may be infinite on the failing side
+            points, shares, slopes = self._pairs(retreat)
+            margins = np.empty((len(levels), len(shares), 2))
+            for row, each in zip(margins, levels, strict=True):
+                row[:] = (yield from self._margins(each, points)).reshape(-1, 2)
+            if (usable := np.isfinite(margins).all(axis=(0, 2))).mean() >= 0.5:
+                break
+        if not usable.any():
+            return LevelError(np.empty(0), np.empty((0, 2)), np.empty(0), stalled=True)
+        steps = np.diff(margins[:, usable], axis=0) / slopes[usable, None]
+        means = steps.mean(axis=2)
+        moments = Moments.of(means)
+        ratio = error_ratio([moments[i] for i in range(len(means))], self.model.error_ratio, pathwise=False)
+        if diverges := getattr(self.model, "diverges", False):
+            ratio = SLOWEST
+        solved = steps[level - levels[0] :].sum(axis=0)
+        return LevelError(
+            shares[usable] / shares[usable].sum(),
+            solved + steps[-1] / (ratio - 1),
+            np.abs(solved.mean(axis=1)) + remaining_error(np.abs(means), ratio),
+            diverges or (len(means) == _COMPARED and ratio <= SLOWEST),
+        )
+
+    def sufficient_level(self, is_enough: Callable[[LevelError], bool], finest: int) -> Errand[int]:
+        """The first level whose error `is_enough`, or else the `finest`. It is the present one if none would help."""
+        for level in range(self.state.level, finest):
+            error = yield from self.error(level)
+            if is_enough(error):
+                return level
+            if error.stalled:
+                return self.state.level
+        return max(finest, self.state.level)
+
+    def level_of_new_mode(self, count: int, error: LevelError) -> Errand[int | None]:
+        """The first finer level on which a wide point changes sides, though this level puts it far from the surface.
+
+        The `count` points are solved on the next level, or on the finest that is still cheap.
+        """
+        model, own, nearest = self.model, self.state.level, self.points[0]
+        if own == model.max_level:
+            return None
+        cheap = [level for level in range(own + 1, model.max_level + 1) if count * model.cost(level) <= _CHEAP]
+        spread = min(max(abs(nearest.beta) / 1.5, 1.0), 3.0)  # as for the starts of searches
+        points = spread * normals(self.seed, "new-modes", 0, count, self.state.dimension)
+        clear = (_NEW_MODE + 4 * np.abs(error.shifts).max(initial=0.0)) * nearest.slope
+        before, finest = (yield from self._margins(own, points)), max(cheap, default=own + 1)
+
+        def shows_a_mode(level: int) -> Errand[bool]:
+            after = yield from self._margins(level, points)
+            crossed = ((before < 0) & (after >= 0)) | ((before >= 0) & (after < 0))
+            return bool((np.isfinite(before) & (np.abs(before) > clear))[crossed].any())
+
+        if (yield from shows_a_mode(finest)):
+            for level in range(own + 1, finest + 1):
+                if (yield from shows_a_mode(level)):
+                    return level
+        return None

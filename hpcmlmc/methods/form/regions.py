@@ -1,0 +1,69 @@
+"""Regions of failure that have no design point, such as those behind a jump of the output or where solves fail.
+
+No gradient leads to them, so they are located from which points are safe and which are not. The check samples there.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpcmlmc._types import Array
+from hpcmlmc.methods.errands import Errand
+from hpcmlmc.methods.form.search import length
+from hpcmlmc.methods.limit_state import LimitState
+from hpcmlmc.sampling.streams import normals
+
+_MOST_REGIONS = 3
+_BISECTIONS = 6
+_TURNS = 2  # estimates of a region's normal, of which the second starts nearer to its likeliest point
+_SOLVES_AN_INPUT, _SOLVES = 8, (32, 1024)  # of one estimate, which leave it about 0.4 radians off, and their limits
+_RELEVANT = 12.0  # in β², above which a region has under 0.2% of the governing design point's probability
+
+
+def is_apart(points: Array, known: Sequence[Array]) -> Array:
+    """Which points (n, d) are less than half way to the tangent plane at each `known` point of a surface."""
+    apart = np.ones(len(points), bool)
+    for point in known:
+        apart &= points @ point < point @ point / 2
+    return apart
+
+
+def _edge(state: LimitState, point: Array) -> Errand[Array]:
+    """Where the region begins on the line from the origin to a point that is in it."""
+    inner, outer = 0.0, 1.0
+    for _ in range(_BISECTIONS):
+        middle = (inner + outer) / 2
+        inner, outer = (middle, outer) if (yield from state.value(middle * point)) >= 0 else (inner, middle)
+    return outer * point
+
+
+def _nearest(state: LimitState, point: Array, known: Sequence[Array], seed: int) -> Errand[Array]:
+    """Roughly the region's nearest point. Around its edge, the points that are not safe lie along its normal."""
+    count, normal = int(np.clip(_SOLVES_AN_INPUT * len(point), *_SOLVES)), np.zeros(len(point))
+    edge = yield from _edge(state, point)
+    for turn in range(_TURNS):
+        offsets = normals(seed, f"regions-{turn}", 0, count, len(point)) / 2
+        unsafe = ~((yield from state.at(edge + offsets)) >= 0)
+        normal += (unsafe - unsafe.mean()) @ offsets
+        if not normal @ edge > 0:
+            break
+        beyond = (normal @ edge / length(normal) + 2) * normal / length(normal)
+        if is_apart(beyond[None], known)[0] and not (yield from state.value(beyond)) >= 0:
+            edge = min(edge, (yield from _edge(state, beyond)), key=length)
+    return edge
+
+
+def other_regions(
+    state: LimitState, unsafe: list[list[float]], known: list[list[float]], seed: int
+) -> Errand[list[Array]]:
+    """The nearest points of the regions that hold `unsafe` points, if they matter beside the `known` design points."""
+    left, centres = np.array(unsafe), [np.array(point) for point in known]
+    reach, found = min(map(length, centres)) ** 2 + _RELEVANT, []
+    for _ in range(_MOST_REGIONS):
+        if not len(left := left[is_apart(left, centres)]):
+            break
+        centres.append((yield from _nearest(state, left[0], centres, seed)))
+        left = left[1:]
+        if length(centres[-1]) ** 2 < reach:
+            found.append(centres[-1])
+    return found
