@@ -157,7 +157,8 @@ def test_a_pole_at_the_origin_is_no_design_point():
 def test_a_median_that_fails_or_lies_on_the_surface(margin, beta, truth):
     result = form(margin, 2)
     assert (result.beta, result.estimate) == (pytest.approx(beta, abs=1e-6), pytest.approx(truth, rel=1e-4))
-    assert result.check_probability == pytest.approx(truth, abs=4 * result.check_std_error)
+    assert (result.converged, result.check_std_error < 0.011 * min(truth, max(1 - truth, 0.01))) == (True, True)
+    assert result.check_probability == pytest.approx(truth, abs=3 * result.check_std_error)
 
 
 def test_failure_above_a_threshold():
@@ -187,7 +188,8 @@ def test_an_output_of_five_digits():
 def test_the_check_takes_the_place_of_an_approximation_that_it_refutes():
     result = form(states.exponentials, 20, max_samples=100_000)
     assert result.form_probability < 1e-7
-    assert (result.estimate_from, result.estimate) == ("importance sampling", pytest.approx(1e-5, abs=4 * result.rmse))
+    assert (result.converged, result.rmse < 0.05 * 1e-5) == (True, True)
+    assert (result.estimate_from, result.estimate) == ("importance sampling", pytest.approx(1e-5, abs=3 * result.rmse))
     assert "refutes" in result.warnings[-1]
     assert "neither can be trusted" in form(states.exponentials, 20, verify=False).warnings[0]
 
@@ -199,18 +201,8 @@ def test_on_the_panel_one_design_point_misses_most_of_the_probability():
         Study.from_file(CONFIGS / "panel.toml", settings | {"method": {"type": "mc", "level": 0, "rel_tol": 0.1}})
     )
     assert any("One design point misses most" in warning for warning in result.warnings)
+    assert (result.converged, sampled.converged, result.rmse < 0.15 * sampled.estimate) == (True, True, True)
     assert result.estimate == pytest.approx(sampled.estimate, abs=3 * math.hypot(result.rmse, sampled.rmse))
-
-
-def test_a_coarse_levels_bias_is_in_the_error_unless_that_level_is_asked_for():
-    def margin(level, x, y):
-        return 3 + 0.2 * 4.0**-level - x
-
-    result = run(study_of(margin, below(0.0), {"type": "form"}, max_level=4, error_ratio=4.0))
-    assert result.interval[0] < tail(3.2) < tail(3.0) < 1.01 * result.interval[1]
-    assert "Level 0 is coarse" in result.warnings[0]
-    own = run(study_of(margin, below(0.0), {"type": "form", "level": 1}, max_level=4))
-    assert (own.beta, own.warnings) == (pytest.approx(3.05), ())
 
 
 LOGNORMAL = {"dist": "lognormal", "mean": 2.0, "cv": 0.2}

@@ -30,7 +30,8 @@ def test_the_shipped_study():
     assert result.beta == pytest.approx(4.593, abs=0.003)
     assert result.governing == result.governing_at_mean == "ply1@90, combined"
     assert len(result.parts) == 8
-    assert result.estimate == pytest.approx(result.check_probability, abs=3 * result.check_std_error)
+    assert (result.converged, result.check_std_error < 0.011 * result.estimate) == (True, True)
+    assert result.sorm_probability == pytest.approx(result.check_probability, abs=3 * result.check_std_error)
     assert not result.warnings
 
 
