@@ -24,6 +24,7 @@ _LONGEST_STEP = 8.0
 _SHORTEST_STEP = 2e-3  # of the distance from the origin. The last step is taken, so β is off by about its square
 _NOISY_STEP = 3e-2  # the same, where no step lowers the merit any more
 _BEYOND = 0.01  # standard deviations past a design point, at which the model must fail
+_MOST_CREEPING = 3  # successive steps below the shortest. More are led by noise, and count as no step at all
 _HALVINGS, _CORRECTIONS = 8, 4
 _SLOPE_SLACK = 0.02  # of the gradient's size, by which a step's slope may lie outside those at its two ends
 
@@ -171,7 +172,7 @@ def search(state: LimitState, rules: Rules, u: Array, g: float, known: Sequence[
     """From `u`, where the margin is `g`. It ends early if it is on its way to a `known` design point."""
     pairs: list[tuple[Array, Array]] = []
     last: tuple[Array, Array, float] | None = None
-    careful, gradient = rules.noise > 0, np.zeros(len(u))
+    careful, gradient, creeping = rules.noise > 0, np.zeros(len(u)), 0
     blur = gradient_error(rules.noise, len(u))
     # A sideways step of the share s gains s²/2 of the distance, which noise hides from the line search.
     stalled = max(_NOISY_STEP, math.sqrt(2 * rules.noise))
@@ -216,7 +217,11 @@ def search(state: LimitState, rules: Rules, u: Array, g: float, known: Sequence[
             return Outcome("far", u, gradient, seems_smooth=not careful and bool(gradient.all()))
 
         weight = 2 * max(abs(multiplier), length(u) / length(gradient))
-        if moved := (yield from _line_search(state, u, g, gradient, step, weight, rules.noise)):
+        moved = yield from _line_search(state, u, g, gradient, step, weight, rules.noise)
+        creeping = creeping + 1 if moved and length(moved[0] - u) < _SHORTEST_STEP * scale else 0
+        if creeping > _MOST_CREEPING:
+            moved, pairs, creeping = None, [], 0
+        if moved:
             last, (u, g) = (u, gradient, g), moved
         elif length(plain) < stalled * scale and abs(g) < (_SHORTEST_STEP + 2 * rules.noise) * length(gradient):
             if not (moved := (yield from _past_pole(state, rules, u + plain, g, gradient))):
