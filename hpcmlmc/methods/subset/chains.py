@@ -1,18 +1,22 @@
-"""Markov chains that stay below a margin, and the pilot that chooses the stages of subset simulation with them."""
+"""Markov chains that stay below a margin, and the descent that chooses the stages of subset simulation with them."""
 
 import math
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hpcmlmc._types import Array, BoolArray
 from hpcmlmc.methods.errands import Errand
 from hpcmlmc.methods.limit_state import LimitState
-from hpcmlmc.methods.subset.guides import Guides, find_guides
+from hpcmlmc.methods.subset.curve import MarginCurve
 from hpcmlmc.sampling.streams import stream_key
 
 MOST_STAGES = 40
+MOST_KEPT = 0.9  # the share of the samples above which a stage is no progress
+NEAR_ENOUGH = 1.5  # the factor by which a stage's share may miss its aim, to save a stage or a search
+_FIRST_STEP = 0.8  # near what the tuning gives for a stage that holds a tenth
+_LONGEST = 100  # states of a chain, which are solved one after the other
 _ACCEPTED = 0.4  # the share of steps that the step length is tuned to
 _TRIED = 0.2  # the share of unpromising proposals that are solved all the same
 _MOST_FITTED = 1000  # inputs, for a direction of failure
@@ -20,13 +24,18 @@ _MOST_FITTED = 1000  # inputs, for a direction of failure
 
 @dataclass(frozen=True)
 class Stage:
-    """Each sample with a margin below `cut` becomes `length` samples: itself, and the next states of its chain."""
+    """Each sample in a stage becomes `length` samples: itself, and the next states of its chain.
+
+    A stage holds the samples with a margin below `cut`, those that fail once their normals are multiplied by `stretch`,
+    and all that the later stages hold.
+    """
 
     cut: float
     length: int
     step: float
     floor: float | None = None  # along the direction of failure, below which the stage has few samples
     solved: float = 1.0  # the share of its proposals that are expected to take a solve
+    stretch: float = 1.0
 
 
 def generator(seed: int, stream: str, index: int) -> np.random.Generator:
@@ -85,63 +94,91 @@ def _cut(margins: Array, share: float) -> float:
 
 
 @dataclass(frozen=True)
-class _Descent:
+class Chains:
+    """The states of a pilot's chains in one stage, and what they proposed on the way."""
+
+    stage: Stage
+    u: Array  # (n, d)
+    g: Array  # (n,)
+    proposals: Array  # (m, d)
+    proposed: Array  # (m,): their margins
+
+
+def grow(
+    margin: Callable[[Array], Errand[Array]],
+    stage: Stage,
+    u: Array,
+    g: Array,
+    samples: int,
+    random: np.random.Generator,
+) -> Errand[Chains]:
+    """Grow about `samples` states from these seeds, and tune the stage's step length along the way."""
+    chains, margins, proposals, proposed, step = [u], [g], [], [], stage.step
+    for number in range(1, stage.length):
+        proposal = propose(chains[-1], step, random)
+        values = yield from margin(proposal)
+        inside = values < stage.cut
+        chains.append(np.where(inside[:, None], proposal, chains[-1]))
+        margins.append(np.where(inside, values, margins[-1]))
+        step = min(step * math.exp((inside.mean() - _ACCEPTED) / math.sqrt(number)), 1.0)
+        proposals.append(proposal)
+        proposed.append(values)
+    u, g = np.concatenate(chains), np.concatenate(margins)
+    if len(g) > 1.2 * samples or len(g) < 0.8 * samples:
+        chosen = random.choice(len(g), samples, replace=len(g) < samples)
+        u, g = u[chosen], g[chosen]
+    return Chains(replace(stage, step=step), u, g, np.concatenate(proposals), np.concatenate(proposed))
+
+
+def next_stage(found: list[Stage], cut: float, kept: float) -> Stage:
+    """The stage after those `found`, whose chains make up for keeping only this share of the samples."""
+    return Stage(cut, min(max(round(1 / kept), 2), _LONGEST), found[-1].step if found else _FIRST_STEP)
+
+
+@dataclass(frozen=True)
+class Descent:
+    """A pilot's stages, its rough probability of failure, and the samples `u` and margins `g` of its last stage."""
+
     stages: list[Stage]
-    direction: Array | None  # for their floors
-    reached: float  # the probability of the last stage
-    u: Array  # its samples
+    probability: float
+    u: Array
     g: Array
 
 
-def _descend(state: LimitState, seed: int, samples: int, share: float, guides: Guides) -> Errand[_Descent]:
-    """Subset simulation as Au and Beck (2001) have it, with the step length tuned along the way."""
-    random = generator(seed, f"stages-{state.level}", 0)
-    u = random.standard_normal((samples, state.dimension))
-    g = guides.rank(u, (yield from state.at(u)))
+def _with_floors(found: list[Stage], tried: list[tuple[Array, Array]]) -> tuple[list[Stage], Array]:
+    """The stages with their floors, and the direction of those, if failure lies on one side of the medians.
+
+    The first stage decides that. A later one may have lost a mode by chance, whose chains a floor would hold still.
+    """
+    if tried and (direction := _direction(tried)) is not None:
+        floored = [_with_floor(stage, x @ direction, g) for stage, (x, g) in zip(found, tried, strict=True)]
+        if floored[0].floor is not None and floored[0].floor > 0:
+            return floored, direction
+    return found, np.empty(0)
+
+
+def descend(
+    state: LimitState, u: Array, g: Array, share: float, random: np.random.Generator
+) -> Errand[tuple[Descent, MarginCurve, Array]]:
+    """Subset simulation as Au and Beck (2001) have it, from independent samples and their margins.
+
+    It also gives the margin's distribution, and the direction of the stages' floors.
+    """
     found: list[Stage] = []
     tried: list[tuple[Array, Array]] = []  # each stage's proposals and their margins
-    step, reached = 0.8, 1.0
-    while (g < 0).mean() < share / 1.5 and len(found) < MOST_STAGES and (cut := _cut(g, share)) > 0:
-        if (kept := float((g < cut).mean())) > 0.9 or (g < 0).mean() > kept / 1.5:
+    margins, weights = [], []  # of the samples that got no further
+    samples, reached = len(g), 1.0
+    while (g < 0).mean() < share / NEAR_ENOUGH and len(found) < MOST_STAGES and (cut := _cut(g, share)) > 0:
+        inside = g < cut
+        if (kept := float(inside.mean())) > MOST_KEPT or (g < 0).mean() > kept / NEAR_ENOUGH:
             break
-        chains, margins = [u[g < cut]], [g[g < cut]]
-        length, proposals = min(max(round(1 / kept), 2), 100), []
-        for number in range(1, length):
-            proposal = propose(chains[-1], step, random)
-            values = guides.rank(proposal, (yield from state.at(proposal)))
-            inside = values < cut
-            chains.append(np.where(inside[:, None], proposal, chains[-1]))
-            margins.append(np.where(inside, values, margins[-1]))
-            step = min(step * math.exp((inside.mean() - _ACCEPTED) / math.sqrt(number)), 1.0)
-            proposals.append((proposal, values))
-        found.append(Stage(cut, length, step))
+        margins.append(g[~inside])
+        weights.append(np.full(len(margins[-1]), reached / len(g)))
+        chains = yield from grow(state.at, next_stage(found, cut, kept), u[inside], g[inside], samples, random)
+        found.append(chains.stage)
         if state.dimension <= _MOST_FITTED:
-            tried.append((np.concatenate([p for p, _ in proposals]), np.concatenate([v for _, v in proposals])))
-        u, g, reached = np.concatenate(chains), np.concatenate(margins), reached * kept
-        if len(g) > 1.2 * samples or len(g) < 0.8 * samples:
-            chosen = random.choice(len(g), samples, replace=len(g) < samples)
-            u, g = u[chosen], g[chosen]
-    if (direction := _direction(tried) if tried else None) is not None:
-        found = [_with_floor(stage, x @ direction, values) for stage, (x, values) in zip(found, tried, strict=True)]
-    return _Descent(found, direction, reached, u, g)
-
-
-def stages(state: LimitState, seed: int, samples: int, share: float, origin: float) -> Errand[dict[str, Any]]:
-    """The pilot. It goes down once more if scouts find failures that it has passed by."""
-    last = yield from _descend(state, seed, samples, share, Guides(np.empty((0, state.dimension))))
-    weight, failing = last.reached / len(last.g), last.u[last.g < 0]
-    led_there = last.direction is not None and len(failing) > 0 and (failing @ last.direction > 1).all()
-    known = [last.direction] if last.direction is not None and led_there else []
-    guides = yield from find_guides(state, seed, origin, last.u, weight, weight * len(failing), known)
-    if len(guides.points):
-        last = yield from _descend(state, seed, samples, share, guides)
-    distinct = np.unique(last.g, return_index=True)[1]
-    return {
-        "stages": [asdict(stage) for stage in last.stages],
-        "direction": [] if last.direction is None else last.direction,
-        "guides": asdict(guides),
-        "reached": last.reached,
-        "failing": float((last.g < 0).mean()),
-        "margins": np.sort(last.g),
-        "near": last.u[distinct[np.argsort(np.abs(last.g[distinct]), kind="stable")[:16]]],
-    }
+            tried.append((chains.proposals, chains.proposed))
+        u, g, reached = chains.u, chains.g, reached * kept
+    curve = MarginCurve.of(np.concatenate([*margins, g]), np.concatenate([*weights, np.full(len(g), reached / len(g))]))
+    found, direction = _with_floors(found, tried)
+    return Descent(found, reached * float((g < 0).mean()), u, g), curve, direction

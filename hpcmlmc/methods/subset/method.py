@@ -7,8 +7,8 @@ all correlation, within chains and between stages, and the estimate has no bias.
 
 import math
 from collections.abc import Mapping
-from dataclasses import astuple, dataclass, replace
-from functools import cached_property, partial
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
@@ -16,103 +16,26 @@ from pydantic import Field
 
 from hpcmlmc._pictures import Chart, Picture, Series, exhibit_of
 from hpcmlmc._schema import Real
-from hpcmlmc._types import Array, IntArray
 from hpcmlmc.methods.allocation import MOST_BIAS
-from hpcmlmc.methods.draws import fingerprint
 from hpcmlmc.methods.errands import Agent, Job
 from hpcmlmc.methods.hierarchy import Z95
 from hpcmlmc.methods.limit_state import LimitState, OnLimitState
 from hpcmlmc.methods.multilevel import HOPELESS, PATIENCE
 from hpcmlmc.methods.options import Problem, Samples
 from hpcmlmc.methods.quantities import Probability
-from hpcmlmc.methods.refinement import finer_margins
-from hpcmlmc.methods.subset.chains import Stage, generator, propose, stages, worth_solving
-from hpcmlmc.methods.subset.guides import Guides
-from hpcmlmc.models.protocol import Model
+from hpcmlmc.methods.subset.correction import LevelCheck, check_level
+from hpcmlmc.methods.subset.families import ESTIMATE, PASSED, SQUARE, UNCORRECTED, UNSOLVED, Families
+from hpcmlmc.methods.subset.pilot import Pilot, stages
+from hpcmlmc.models.protocol import converges_from
 from hpcmlmc.runtime.blocks import round_down
-from hpcmlmc.runtime.failures import first_failure
 from hpcmlmc.runtime.result import Level, Result
-from hpcmlmc.runtime.sampler import Planned, Rows, Runner, Sampler, Solve
+from hpcmlmc.runtime.sampler import Planned, Runner
 from hpcmlmc.runtime.summary import Summary
 
 _FEWEST_EFFECTIVE = 25  # families that an estimate must rest on
-_CROWD = 8  # times a cohort's size, above which its members are thinned
-
-
-@dataclass(frozen=True, eq=False)
-class Families(Sampler):
-    """A sample is a cohort of families, which are solved together.
-
-    Its values are the mean square of a family's estimate, and the mean estimates of each stage and of failure.
-    """
-
-    seed: int
-    state: LimitState
-    stages: tuple[Stage, ...]
-    direction: Array
-    guides: Guides
-    output: str | None
-    cohort: int = 1
-    keep = 0
-
-    @property
-    def level(self) -> int:  # type: ignore[override]
-        return self.state.level
-
-    @property
-    def stream(self) -> str:
-        return f"families-{self.level}"
-
-    @cached_property
-    def key(self) -> str:
-        numbers = np.array([astuple(stage) for stage in self.stages], dtype=float)
-        digest = fingerprint(numbers, self.direction, self.guides.points, self.guides.slope)
-        return f"{self.stream} of {self.cohort} stages={digest}"
-
-    @property
-    def solves(self) -> float:
-        """Of a family, on average."""
-        return 1 + sum(stage.solved * (1 - 1 / stage.length) for stage in self.stages)
-
-    def block_levels(self, model: Model) -> list[int]:
-        return [self.level]
-
-    def cost(self, model: Model) -> float:
-        return self.cohort * self.solves * model.cost(self.level)
-
-    def normals(self, model: Model, start: int, stop: int) -> Array:
-        return first_failure(self, model, start // self.cohort, self.output)
-
-    def _rank(self, solve: Solve, u: Array, family: IntArray) -> Array:
-        return self.guides.rank(u, self.state.margin(solve(self.level, u, family)))
-
-    def _cohort(self, solve: Solve, index: int) -> list[float]:
-        random, first = generator(self.seed, self.stream, index), index * self.cohort
-        u, family = random.standard_normal((self.cohort, self.state.dimension)), first + np.arange(self.cohort)
-        g = self._rank(solve, u, family)
-        weight, passed = 1 / self.cohort, []
-        for stage in self.stages:
-            inside = np.flatnonzero(g < stage.cut)
-            passed.append(weight * len(inside))
-            if (crowding := len(inside) * stage.length / max(_CROWD * self.cohort, 4096)) > 1:
-                inside, weight = inside[random.random(len(inside)) < 1 / crowding], weight * crowding
-            chains, margins, family = [u[inside]], [g[inside]], family[inside]
-            for _ in range(stage.length - 1 if len(inside) else 0):
-                proposal = propose(chains[-1], stage.step, random)
-                tried = worth_solving(chains[-1], proposal, stage, self.direction, random)
-                values = np.full(len(inside), np.inf)
-                values[tried] = self._rank(solve, proposal[tried], family[tried])
-                refused = ~(values < stage.cut)
-                proposal[refused], values[refused] = chains[-1][refused], margins[-1][refused]
-                chains.append(proposal)
-                margins.append(values)
-            u, g, family = np.concatenate(chains), np.concatenate(margins), np.tile(family, len(chains))
-            weight /= stage.length
-        each = np.bincount(family[g < 0] - first) * weight
-        return [self.cohort * float(each @ each), *passed, float(each.sum())]
-
-    def run(self, solve: Solve, start: int, stop: int) -> Rows:
-        return Rows(np.arange(start, stop), np.array([self._cohort(solve, i) for i in range(start, stop)]).T)
+_PLANNED_BIAS = 0.5  # the share of the tolerance that a level's bias is chosen for. It costs a third more families
+_WIDEST_INTERVAL = 700.0  # in its logarithm, so that its ends stay floats
+_STAGE_VARIANCE = 20.0  # what a stage adds to a family's relative variance, as measured on planes
 
 
 class Subset(OnLimitState):
@@ -127,80 +50,105 @@ class Subset(OnLimitState):
     """Samples in each stage of the pilot that fixes the stages."""
 
     def run(self, problem: Problem, runner: Runner) -> Result:
-        level = self.level_of(problem)
+        model, level = problem.model, self.level_of(problem)
+        if self.has_bias(problem):
+            level = max(level, converges_from(model))
         while True:
             state = LimitState.of(problem, level)
-            agent, output = Agent(runner, level, problem.output).judged(problem.model, 50)
-            origin = float(state.margin(np.array(output)))
-            (pilot,) = agent.do(Job(stages, (state, problem.seed, self.fit_samples, self.stage_probability, origin)))
-            rough = pilot["reached"] * pilot["failing"]
-            bias = _relative_bias(problem, state, pilot, agent) if self.has_bias(problem) and rough else 0.0
-            if level == problem.model.max_level or bias * rough <= self.tolerance(rough) / math.sqrt(2):
-                return _Estimation(self, problem, runner, state, pilot, bias).run()
+            agent, _ = Agent(runner, level, problem.output).judged(model, 50)
+            pilot = Pilot.of(*agent.do(Job(stages, (state, problem.seed, self.fit_samples, self.stage_probability))))
+            if not self.has_bias(problem) or converges_from(model) == model.max_level:
+                return _Estimation(self, problem, runner, state, pilot, None).run()
+
+            tolerance = self.tolerance(pilot.probability) / pilot.probability if pilot.probability else 1.0
+            allowed, cost = (
+                _PLANNED_BIAS * tolerance,
+                self._families(pilot, tolerance) * pilot.solves * model.cost(level),
+            )
+            check = agent.spread(check_level(problem, state, pilot, allowed, cost))
+            if level == model.max_level or check.relative_bias(check.expected) <= allowed:
+                result = _Estimation(self, problem, runner, state, pilot, check).run()
+                if level == model.max_level or result.state != "running":
+                    return result
             level += 1
 
+    def _families(self, pilot: Pilot, tolerance: float) -> float:
+        """Roughly how many families a relative tolerance takes."""
+        needed = _STAGE_VARIANCE * (len(pilot.stages) + 1) * max(tolerance**-2, _FEWEST_EFFECTIVE)
+        return min(needed, self.max_samples or math.inf)
 
-def _relative_bias(problem: Problem, state: LimitState, pilot: dict[str, Any], agent: Agent) -> float:
-    """An exact model would move the limit state, and the pilot says how fast the probability grows with the margin."""
-    margins = np.array(pilot["margins"])
-    margins = margins[np.isfinite(margins)]
-    low, high = np.clip(np.array([0.5, 2.0]) * pilot["failing"], [0.02, 0.1], [0.8, 0.95])
-    gap = np.diff(np.quantile(margins, [low, high]))[0] if len(margins) else 0.0
-    changes = agent.spread(finer_margins(problem, state, np.array(pilot["near"])))
-    if not (gap > 0 and np.isfinite(changes).all()):  # an output with steps, which either keeps its value or does not
-        return float(np.mean(changes != 0))
-    factors = np.exp(np.clip(-changes * math.log(high / low) / gap, -5, 5))
-    return float(abs(factors.mean() - 1) + factors.std() / math.sqrt(len(factors)))
+
+def _short(result: Result, reason: str) -> Result:
+    return replace(result, state="short", warnings=(reason, *result.warnings))
 
 
 @dataclass
 class _Estimation:
+    """Adds families on one level until the error is within the tolerance."""
+
     options: Subset
     problem: Problem
     runner: Runner
     state: LimitState
-    pilot: dict[str, Any]
-    relative_bias: float
+    pilot: Pilot
+    check: LevelCheck | None
 
     def __post_init__(self) -> None:
-        problem, state = self.problem, self.state
-        found = tuple(Stage(**stage) for stage in self.pilot["stages"])
-        size = min(0.02 / (problem.model.cost(state.level) * (1 + len(found))), 2**18 / state.dimension, 2048)
+        problem, state, pilot = self.problem, self.state, self.pilot
+        size = min(0.02 / (problem.model.cost(state.level) * (1 + len(pilot.stages))), 2**18 / state.dimension, 2048)
         size = min(size, (self.options.max_samples or math.inf) / 4)
-        guides = Guides(np.array(self.pilot["guides"]["points"]), self.pilot["guides"]["slope"])
-        direction, cohort = np.array(self.pilot["direction"]), 1 << int(math.log2(max(size, 1)))
-        self.sampler = Families(problem.seed, state, found, direction, guides, problem.output, cohort)
+        correction, cohort = self.check.correction if self.check else None, 1 << int(math.log2(max(size, 1)))
+        self.sampler = Families(problem.seed, state, pilot, correction, problem.output, cohort)
+
+    def _warnings(self, summary: Summary, bias: float, std_error: float) -> tuple[str, ...]:
+        notes = []
+        if unsolved := self.pilot.unsolved + round(summary[UNSOLVED].mean * summary.samples):
+            notes.append(
+                f"The model failed on {unsolved:,} stretched samples, which lie far out and only steer the chains. "
+                "None of them is counted in the probability."
+            )
+        if self.check and self.check.correction.rate.warning and bias >= 1e-3 * std_error:
+            notes.append(self.check.correction.rate.warning)
+        if not self.check and self.options.has_bias(self.problem):
+            notes.append(f"Level {self.state.level} refines no other level, so the bias leaves out its own error.")
+        return tuple(notes)
 
     def _result(self, summary: Summary) -> Result:
         sampler, families = self.sampler, summary.samples * self.sampler.cohort
-        *passed, estimate = (summary[1 + n].mean for n in range(len(sampler.stages) + 1))
-        variance = max(summary[0].mean - estimate**2, 0.0) * families / max(families - 1, 1)
+        passed = [summary[PASSED + n].mean for n in range(len(sampler.stages))]
+        estimate, uncorrected = min(max(summary[ESTIMATE].mean, 0.0), 1.0), summary[UNCORRECTED].mean
+        variance = max(summary[SQUARE].mean - estimate**2, 0.0) * families / max(families - 1, 1)
         one = 1 / math.prod(stage.length for stage in sampler.stages) / families  # the weight of a single failure
-        std_error, bias = math.sqrt(variance / families + one**2), self.relative_bias * estimate
-        # The estimate is skewed as a count is, so the interval is even in its logarithm.
-        reach = math.exp(Z95 * std_error / estimate) if estimate else 1.0
+        std_error, bias = math.sqrt(variance / families + one**2), 0.0
+        if self.check and estimate:
+            bias = estimate * self.check.relative_bias(math.log(estimate / max(uncorrected, one)))
+        # The estimate is skewed as a count is, so the interval is even in its logarithm. The bias has no known sign.
+        reach = math.exp(min(Z95 * math.hypot(std_error, bias) / estimate, _WIDEST_INTERVAL)) if estimate else 1.0
         high = estimate * reach if estimate else max(4 * one, min([1.0, *filter(None, passed)]) * bool(passed))
         outputs = [self.state.threshold + self.state.sign * stage.cut for stage in sampler.stages]
         rows = [
             {"stage": n + 1, "threshold": output, "probability": chance}
             for n, (output, chance) in enumerate(
-                zip([*outputs, self.state.threshold], [*passed, estimate], strict=True)
+                zip([*outputs, self.state.threshold], [*passed, uncorrected], strict=True)
             )
         ]
-        plain = self.problem.model.cost(self.state.level) * estimate * (1 - estimate) / std_error**2
+        details = {
+            "effective_sample_size": families * estimate**2 / summary[SQUARE].mean if estimate else 0.0,
+            "guides": sum(stage.stretch > 1 for stage in sampler.stages),
+            "stages": rows,
+            "plain_cost": self.problem.model.cost(self.state.level) * estimate * (1 - estimate) / std_error**2,
+        }
+        if self.check:
+            details["error_ratio"] = self.check.correction.rate.ratio
         return Result(
-            estimate, std_error, bias, (max(estimate / reach - bias, 0.0), min(high + bias, 1.0)),
-            self.options.tolerance(estimate), levels=(Level(self.state.level, families, 0, estimate, variance),),
-            details={
-                "effective_sample_size": families * estimate**2 / summary[0].mean if estimate else 0.0,
-                "guides": len(sampler.guides.points),
-                "stages": rows,
-                "plain_cost": plain,
-            },
+            estimate, std_error, bias, (estimate / reach, min(high, 1.0)), self.options.tolerance(estimate),
+            levels=(Level(self.state.level, families, 0, estimate, variance),),
+            warnings=self._warnings(summary, bias, std_error), details=details,
         )  # fmt: skip
 
     def _picture(self, result: Result) -> dict[str, Any]:
-        x, y = ([row[key] for row in result.stages if row["probability"]] for key in ("threshold", "probability"))
+        rows = [row for row in result.stages if row["probability"] and math.isfinite(row["threshold"])]
+        x, y = ([row[key] for row in rows] for key in ("threshold", "probability"))
         curve = [Series("Stages", x, y, "dotted line"), Series("Failure", x[-1:], y[-1:], "marks")][
             : 1 + (result.estimate > 0)
         ]
@@ -212,10 +160,11 @@ class _Estimation:
         )
 
     def run(self) -> Result:
-        options, sampler = self.options, self.sampler
-        cost = self.problem.model.cost(sampler.level) * sampler.solves
+        """The result, which is still "running" if the families show that a finer level is needed and there is one."""
+        options, sampler, model = self.options, self.sampler, self.problem.model
+        level, cost = self.state.level, sampler.cost(model) / sampler.cohort
         patience = options.max_samples or int(
-            np.clip(PATIENCE / cost, 1e4, 1e6 if self.pilot["failing"] or not sampler.stages else 1e4)
+            np.clip(PATIENCE / cost, 1e4, 1e6 if self.pilot.probability or not sampler.stages else 1e4)
         )
         count = math.ceil(min(2 * options.fit_samples, patience) / sampler.cohort)
 
@@ -230,17 +179,21 @@ class _Estimation:
             allowed = math.sqrt(result.tolerance**2 - result.bias**2) if not too_coarse else result.bias / 3
             effective = result.effective_sample_size
             growth = max((result.std_error / allowed) ** 2, _FEWEST_EFFECTIVE / effective) if effective else 4.0
+            if too_coarse and effective >= _FEWEST_EFFECTIVE and level < model.max_level:
+                return result
             if growth <= 1 and too_coarse:
-                note = f"The bias on level {sampler.level} is too much for the tolerance. Raise model.max_level."
-                return replace(result, state="short", warnings=(note,))
+                return _short(
+                    result, f"The bias on level {level} is too much for the tolerance. Raise model.max_level."
+                )
+            if growth <= 1 and options.has_bias(self.problem) and getattr(model, "diverges", False):
+                return _short(result, "This model's levels are known not to converge, so the bias cannot be shown.")
             if growth <= 1:
                 return replace(result, state="converged")
 
             limit = round_down((options.max_samples or (HOPELESS if effective >= 10 else patience)) / sampler.cohort)
             if count >= limit or (count * growth > limit and effective > 100 and not options.max_samples):
-                return replace(result, state="short", warnings=(self._why_short(result, count * growth),))
-            solves = {sampler.level: sampler.cohort * sampler.solves}
-            plan = Planned(sampler.level, count * growth, count * (growth - 1), solves, sampler)
+                return _short(result, self._why_short(result, count * growth))
+            plan = Planned(level, count * growth, count * (growth - 1), sampler.solves, sampler)
             self.runner.publish(result, partial(list, [plan]))
             # The need is only known to about 2/√effective, and samples beyond it would be wasted.
             cautious = min(growth / (1 + 2 / math.sqrt(max(effective, 1))), max(4.0, effective / 4))

@@ -1,0 +1,175 @@
+"""The samples of subset simulation: independent families of Markov chains, which pass through fixed stages."""
+
+import math
+from dataclasses import astuple, dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from hpcmlmc._types import Array, BoolArray, IntArray
+from hpcmlmc.methods.draws import fingerprint
+from hpcmlmc.methods.limit_state import LimitState
+from hpcmlmc.methods.subset.chains import Stage, generator, propose, worth_solving
+from hpcmlmc.methods.subset.correction import Correction
+from hpcmlmc.methods.subset.pilot import Pilot
+from hpcmlmc.models.protocol import Model
+from hpcmlmc.runtime.failures import first_failure
+from hpcmlmc.runtime.sampler import Call, Rows, Sampler, Solve
+
+SQUARE, ESTIMATE, UNCORRECTED, UNSOLVED, PASSED = range(5)
+"""A cohort's values: the mean square and the mean of its families' estimates, that mean on their own level, the number
+of stretched samples on which the model failed, and from PASSED on the probability of each stage."""
+
+_CROWD = 8  # times a cohort's size, above which its members are thinned
+
+
+@dataclass(frozen=True, eq=False)
+class Families(Sampler):
+    """A sample is a cohort of families, which are solved together."""
+
+    seed: int
+    state: LimitState
+    pilot: Pilot
+    correction: Correction | None
+    output: str | None
+    cohort: int = 1
+    keep = 0
+
+    @property
+    def level(self) -> int:  # type: ignore[override]
+        return max(self.solves)
+
+    @property
+    def stages(self) -> tuple[Stage, ...]:
+        return self.pilot.stages
+
+    @property
+    def stream(self) -> str:
+        return f"families-{self.state.level}"
+
+    @cached_property
+    def key(self) -> str:
+        numbers = np.array([astuple(stage) for stage in self.stages], dtype=float)
+        plan = self.correction
+        corrected = [plan.other, plan.rate.remainder, plan.width, plan.reach, plan.chance] if plan else []
+        digest = fingerprint(numbers, self.pilot.direction, np.array(corrected))
+        return f"{self.stream} of {self.cohort} stages and correction={digest}"
+
+    @property
+    def solves(self) -> dict[int, float]:
+        """A cohort's solves on each level, on average."""
+        solves = {self.state.level: self.cohort * self.pilot.solves}
+        if self.correction:
+            solves[self.correction.other] = self.cohort * self.correction.solves
+        return solves
+
+    def block_levels(self, model: Model) -> list[int]:
+        return sorted(self.solves)
+
+    def cost(self, model: Model) -> float:
+        return sum(count * model.cost(level) for level, count in self.solves.items())
+
+    def normals(self, model: Model, start: int, stop: int) -> Array:
+        return first_failure(self, model, start // self.cohort, self.output)
+
+    def run(self, solve: Solve, start: int, stop: int) -> Rows:
+        values = [_Cohort(self, solve, index).values() for index in range(start, stop)]
+        return Rows(np.arange(start, stop), np.array(values).T)
+
+
+@dataclass(frozen=True)
+class _Members:
+    """Samples of a cohort, each with its margin, the number of stages that hold it, and its family's index."""
+
+    u: Array  # (n, d)
+    g: Array
+    depth: IntArray
+    family: IntArray
+
+    def __getitem__(self, chosen: BoolArray | IntArray) -> "_Members":
+        return _Members(self.u[chosen], self.g[chosen], self.depth[chosen], self.family[chosen])
+
+
+@dataclass
+class _Cohort:
+    """One cohort on its way through the stages."""
+
+    sampler: Families
+    solve: Solve
+    index: int
+    unsolved: int = 0
+    random: np.random.Generator = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.random = generator(self.sampler.seed, self.sampler.stream, self.index)
+
+    def _solved(self, u: Array, family: IntArray, first: int) -> _Members:
+        """These samples, with depths that are exact from the stage `first` on."""
+        state, stages = self.sampler.state, self.sampler.stages
+        g = state.margin(self.solve(state.level, u, family))
+        depth = np.searchsorted([-stage.cut for stage in stages], -g)
+        for number in reversed(range(first, len(stages))):
+            if stages[number].stretch > 1:
+                outside = np.flatnonzero(depth <= number)
+                outputs = self.solve(
+                    state.level, stages[number].stretch * u[outside], family[outside], Call(trial=True)
+                )
+                self.unsolved += int(np.isnan(outputs).sum())
+                depth[outside[~(state.margin(outputs) >= 0)]] = number + 1
+        return _Members(u, g, depth, family)
+
+    def _grown(self, seeds: _Members, number: int) -> _Members:
+        """The states of a chain from each seed, within the stage of this number."""
+        stage, states = self.sampler.stages[number], [seeds]
+        for _ in range(stage.length - 1 if len(seeds.g) else 0):
+            last = states[-1]
+            proposal = propose(last.u, stage.step, self.random)
+            tried = np.flatnonzero(worth_solving(last.u, proposal, stage, self.sampler.pilot.direction, self.random))
+            found = self._solved(proposal[tried], last.family[tried], number)
+            inside = found.depth > number
+            u, g, depth, moved = last.u.copy(), last.g.copy(), last.depth.copy(), tried[inside]
+            u[moved], g[moved], depth[moved] = found.u[inside], found.g[inside], found.depth[inside]
+            states.append(_Members(u, g, depth, last.family))
+        columns = zip(*((each.u, each.g, each.depth, each.family) for each in states), strict=True)
+        return _Members(*map(np.concatenate, columns))
+
+    def _by_family(self, members: _Members, values: Array) -> Array:
+        cohort = self.sampler.cohort
+        return np.bincount(members.family - self.index * cohort, values, cohort).astype(float)
+
+    def _correction(self, members: _Members, wanted: BoolArray, size: float) -> Array:
+        """Each family's correction from these members, each of which stands for `size` of the last stage's."""
+        plan, state = self.sampler.correction, self.sampler.state
+        if plan is None:
+            return np.zeros(self.sampler.cohort)
+        chance = min(plan.chance * size, 1.0)
+        chosen = members[np.flatnonzero(wanted & (self.random.random(len(wanted)) < chance))]
+        finer = max(self.solve.model.dimension(plan.other) - state.dimension, 0)
+        u = np.hstack([chosen.u, self.random.standard_normal((len(chosen.g), finer))])
+        limit = plan.limit(chosen.g, state.margin(self.solve(plan.other, u, chosen.family)))
+        return self._by_family(chosen, (plan.ramp(limit) - plan.ramp(chosen.g)) / chance)
+
+    def values(self) -> list[float]:
+        """The cohort's row."""
+        sampler, cohort = self.sampler, self.sampler.cohort
+        u = self.random.standard_normal((cohort, sampler.state.dimension))
+        members = self._solved(u, self.index * cohort + np.arange(cohort), 0)
+        reach = sampler.correction.reach if sampler.correction else 0.0
+        last_weight = 1 / cohort / math.prod(stage.length for stage in sampler.stages)
+        weight, passed, corrections = 1 / cohort, [], np.zeros(cohort)
+        for number, stage in enumerate(sampler.stages):
+            inside = members.depth > number
+            passed.append(weight * int(inside.sum()))
+            if (left := ~inside & (members.g <= reach)).any():
+                corrections += weight * self._correction(members, left, weight / last_weight)
+            if (crowding := inside.sum() * stage.length / max(_CROWD * cohort, 4096)) > 1:
+                inside &= self.random.random(len(inside)) < 1 / crowding
+                weight *= crowding
+            members = self._grown(members[inside], number)
+            weight /= stage.length
+        # A mode that only stretching leads to has units of its own, in which the reach means nothing.
+        wanted = (members.g <= reach) | sampler.pilot.is_stretched
+        corrections += weight * self._correction(members, wanted, weight / last_weight)
+        own = weight * self._by_family(members, (members.g < 0).astype(float))
+        each = own + corrections
+        return [cohort * float(each @ each), float(each.sum()), float(own.sum()), self.unsolved, *passed]
