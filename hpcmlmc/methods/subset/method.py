@@ -13,12 +13,12 @@ from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
+from scipy.special import stdtrit
 
 from hpcmlmc._pictures import Chart, Picture, Series, exhibit_of
 from hpcmlmc._schema import Real
 from hpcmlmc.methods.allocation import MOST_BIAS
 from hpcmlmc.methods.errands import Agent, Job
-from hpcmlmc.methods.hierarchy import Z95
 from hpcmlmc.methods.limit_state import LimitState, OnLimitState
 from hpcmlmc.methods.multilevel import HOPELESS, PATIENCE
 from hpcmlmc.methods.options import Problem, Samples
@@ -34,7 +34,8 @@ from hpcmlmc.runtime.summary import Summary
 
 _FEWEST_EFFECTIVE = 25  # families that an estimate must rest on
 _PLANNED_BIAS = 0.5  # the share of the tolerance that a level's bias is chosen for. It costs a third more families
-_WIDEST_INTERVAL = 700.0  # in its logarithm, so that its ends stay floats
+_FAMILIES_PER_DEGREE = 3.0  # effective families per degree of freedom, since a few large ones make the variance
+_WIDEST_INTERVAL = 100.0  # in its logarithm, so that its ends stay floats
 _STAGE_VARIANCE = 20.0  # what a stage adds to a family's relative variance, as measured on planes
 
 
@@ -76,6 +77,15 @@ class Subset(OnLimitState):
         """Roughly how many families a relative tolerance takes."""
         needed = _STAGE_VARIANCE * (len(pilot.stages) + 1) * max(tolerance**-2, _FEWEST_EFFECTIVE)
         return min(needed, self.max_samples or math.inf)
+
+
+def _interval_factor(error: float, bias: float, effective: float) -> float:
+    """The ratio of the 95% interval's ends to the estimate, from its relative errors and effective sample size.
+
+    The estimate is skewed as a count is, so the interval is even in its logarithm. The bias has no known sign.
+    """
+    quantile = float(stdtrit(max(effective / _FAMILIES_PER_DEGREE, 2.0), 0.975))
+    return math.exp(min(quantile * math.hypot(error, bias), _WIDEST_INTERVAL))
 
 
 def _short(result: Result, reason: str) -> Result:
@@ -122,8 +132,8 @@ class _Estimation:
         std_error, bias = math.sqrt(variance / families + one**2), 0.0
         if self.check and estimate:
             bias = estimate * self.check.relative_bias(math.log(estimate / max(uncorrected, one)))
-        # The estimate is skewed as a count is, so the interval is even in its logarithm. The bias has no known sign.
-        reach = math.exp(min(Z95 * math.hypot(std_error, bias) / estimate, _WIDEST_INTERVAL)) if estimate else 1.0
+        effective = families * estimate**2 / summary[SQUARE].mean if estimate else 0.0
+        reach = _interval_factor(std_error / estimate, bias / estimate, effective) if estimate else 1.0
         high = estimate * reach if estimate else max(4 * one, min([1.0, *filter(None, passed)]) * bool(passed))
         outputs = [self.state.threshold + self.state.sign * stage.cut for stage in sampler.stages]
         rows = [
@@ -133,7 +143,7 @@ class _Estimation:
             )
         ]
         details = {
-            "effective_sample_size": families * estimate**2 / summary[SQUARE].mean if estimate else 0.0,
+            "effective_sample_size": effective,
             "guides": sum(stage.stretch > 1 for stage in sampler.stages),
             "stages": rows,
             "plain_cost": self.problem.model.cost(self.state.level) * estimate * (1 - estimate) / std_error**2,
