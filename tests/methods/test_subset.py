@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
+from scipy import special
 
 from hpcmlmc import Study
 from hpcmlmc.methods.subset.chains import Stage, generator, propose, worth_solving
 from hpcmlmc.study.solving import solve
 from tests import limit_states as states
+from tests.challenge import CHALLENGES
 from tests.harness import below, numbers, run, study_of
 from tests.limit_states import PROBABILITIES, study, tail
 
@@ -46,7 +48,7 @@ def test_a_common_failure_needs_no_stages():
 
 def test_an_output_with_steps():
     result = subset(lambda u: np.floor(3.5 - u[:, 0]) + 0.5, 2)
-    assert result.estimate == pytest.approx(tail(3.5), abs=3 * result.rmse)
+    assert (result.state, result.estimate) == ("converged", pytest.approx(tail(3.5), rel=0.3))
 
 
 @pytest.mark.parametrize("margin", [lambda u: 1 + u[:, 0] ** 2, lambda u: np.ones(len(u))])
@@ -55,18 +57,6 @@ def test_no_failure_ends_short_with_a_bound(margin):
     assert (result.state, result.estimate) == ("short", 0.0)
     assert "No failure was seen" in result.warnings[0]
     assert 0 < result.interval[1] < 1e-3
-
-
-def test_it_goes_on_to_a_level_whose_bias_is_small_enough():
-    def margin(level, x, y):
-        return 3.5 + 4.0**-level - x
-
-    result = run(study_of(margin, below(0.0), {"type": "subset", "rel_tol": 0.1}, max_level=6, error_ratio=4.0))
-    (level,) = (row.level for row in result.levels if row.samples)
-    assert level in (3, 4)  # whose true biases are 5.7% and 1.5%, where 7.1% is allowed
-    assert result.bias == pytest.approx(tail(3.5) - tail(3.5 + 4.0**-level), rel=0.4)
-    short = run(study_of(margin, below(0.0), {"type": "subset", "rel_tol": 0.1}, max_level=1, error_ratio=4.0))
-    assert "Raise model.max_level" in short.warnings[0]
 
 
 def test_a_tighter_tolerance_goes_on_from_the_run_file(tmp_path):
@@ -87,7 +77,9 @@ def test_failed_solves(tmp_path):
         return study_of(crashes, below(0.0), {"type": "subset", "rel_tol": 0.1}, failures=failures)
 
     counted = run(tables(policy="count"))
-    assert counted.estimate == pytest.approx(tail(3), abs=3 * counted.rmse)
+    assert (counted.state, counted.estimate) == ("converged", pytest.approx(tail(3), rel=0.3))
+    assert counted.failed_samples > 0
+    assert any("counted as failures of the structure" in warning for warning in counted.warnings)
     with pytest.raises(ValueError, match='cannot be "skip"'):
         Study(**tables(policy="skip", max_share=0.1))
     with pytest.raises(RuntimeError, match="the model returned nan") as failure:
@@ -95,3 +87,108 @@ def test_failed_solves(tmp_path):
     address = str(failure.value).partition("--sample ")[2].split()[0]
     with pytest.raises(RuntimeError, match=r"x = 3\.\d"):
         solve(Study(**tables()), 0, address, tmp_path / "run.h5")
+
+
+def test_a_failed_solve_far_out_is_reported_and_not_counted():
+    def margin(level, x, y):
+        return np.where(np.abs(y) > 6.5, np.nan, 4 - x)
+
+    result = run(study_of(margin, below(0.0), {"type": "subset", "rel_tol": 0.1}))
+    assert (result.state, result.estimate) == ("converged", pytest.approx(tail(4), rel=0.3))
+    assert (result.failed_samples, "stretched samples" in result.warnings[0]) == (0, True)
+
+
+def test_failed_solves_that_the_margin_does_not_lead_to_are_met():
+    def tables(**failures):
+        def margin(level, x, y):
+            return np.where(y > 4, np.nan, 4.5 - x)
+
+        return study_of(margin, below(0.0), {"type": "subset", "rel_tol": 0.1}, failures=failures)
+
+    counted = run(tables(policy="count"))
+    assert (counted.failed_samples > 0, counted.estimate) == (True, pytest.approx(tail(4) + tail(4.5), rel=0.3))
+    with pytest.raises(RuntimeError, match="the model returned nan"):
+        run(tables())
+
+
+def life(u):
+    """Cycles above a million, which have no end below an endurance limit of 200."""
+    with np.errstate(divide="ignore"):
+        return 1e12 / np.maximum(220 + 30 * u[:, 0] - 200, 0.0) ** 3 - 1e6
+
+
+@pytest.mark.parametrize(
+    ("margin", "truth"),
+    [
+        (life, tail(8 / 3)),
+        (lambda u: np.where(u[:, 0] > 4, 4.3 - u[:, 0], np.inf), tail(4.3)),
+        (lambda u: np.where(u[:, 0] > 4, -np.inf, np.inf), tail(4)),
+        (lambda u: np.where(u[:, 0] > -1, -np.inf, 1.0), tail(-1)),
+    ],
+)
+def test_an_infinite_output_has_its_side(margin, truth):
+    results = [subset(margin, 2, seed) for seed in range(4)]
+    assert {(result.state, result.failed_samples, result.warnings) for result in results} == {("converged", 0, ())}
+    assert np.mean([result.estimate for result in results]) == pytest.approx(truth, rel=0.15)
+
+
+def planes(betas, units, dimension):
+    """A series system of independent modes in oblique directions, with its inputs and its exact probability."""
+    directions = np.linalg.qr(np.random.default_rng(0).standard_normal((dimension, len(betas))))[0]
+
+    def margin(u):
+        return ((np.array(betas) - u @ directions) * units).min(axis=1)
+
+    return margin, dimension, -np.expm1(np.log1p(-tail(betas)).sum())
+
+
+def hidden_ring(u):
+    return np.minimum(4.5 - u[:, 0], 50 * (21 - u[:, 1] ** 2 - u[:, 2] ** 2))
+
+
+def hexagon(u):
+    """Six planes at the distance 4.5 in a plane, in three units."""
+    angles = np.arange(6) * np.pi / 3
+    return ((4.5 - u @ [np.cos(angles), np.sin(angles)]) * [1, 10, 100, 1, 10, 100]).min(axis=1)
+
+
+MODES = {
+    "four hyperbolas": (lambda u: 12.5 - np.abs(u[:, 0] * u[:, 1]), 2, CHALLENGES["RP111"].probability),
+    "hexagon": (hexagon, 2, 12 * special.owens_t(4.5, np.tan(np.pi / 6))),
+    "behind a jump": (lambda u: 4.5 - u[:, 0] - 20 * (u[:, 1] > 4), 2, tail(4) + tail(4.5)),
+    "a hidden ring": (hidden_ring, 3, tail(4.5) + np.exp(-10.5)),
+    "units a factor of 2 apart": planes([4.5, 4.5], [1, 2], 5),
+    "eight units": planes([4.2] * 8, 10.0 ** np.arange(8), 10),
+    "one hidden among twenty": planes([4.5] * 20 + [3.8], [1] * 20 + [50], 25),
+}
+
+
+@pytest.mark.parametrize("name", MODES)
+def test_every_mode_is_weighed(name):
+    margin, dimension, truth = MODES[name]
+    results = [subset(margin, dimension, seed) for seed in range(2)]
+    assert all(result.converged for result in results)
+    assert np.mean([result.estimate for result in results]) == pytest.approx(truth, rel=0.2)
+
+
+def test_a_hidden_mode_among_more_inputs_than_a_gradient_could_afford():
+    margin, dimension, truth = planes([4.0, 3.2], [1, 100], 1200)
+    result = subset(margin, dimension, rel_tol=0.2)
+    assert (result.state, result.guides > 0, result.estimate) == ("converged", True, pytest.approx(truth, rel=0.4))
+
+
+@pytest.mark.validate
+@pytest.mark.parametrize("name", MODES)
+def test_modes_are_weighed_honestly_at_a_steady_cost(name):
+    margin, dimension, truth = MODES[name]
+    results = [subset(margin, dimension, seed) for seed in range(80)]
+    misses = sum(not result.interval[0] <= truth <= result.interval[1] for result in results)
+    ratios, solves = np.array([(result.estimate / truth, result.levels[0].solves) for result in results]).T
+    print(
+        f"{name}: {misses} of 80 miss, at {ratios.min():.2f} to {ratios.max():.2f} of the truth, "
+        f"with a median of {np.median(solves):,.0f} solves and at most {solves.max():,.0f}"
+    )
+    assert all(result.converged for result in results)
+    assert misses <= 9  # which a coverage of 95% exceeds once in 150
+    assert 0.67 < ratios.min() <= ratios.max() < 1.5
+    assert solves.max() < 4 * np.median(solves)

@@ -6,14 +6,14 @@ not wait for a sample to change sides.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 from scipy.special import log_ndtr, ndtri
 
 from hpcmlmc._types import Array
-from hpcmlmc.methods.errands import Errand, Points
+from hpcmlmc.methods.errands import Agent, Errand, Job, Points
 from hpcmlmc.methods.limit_state import LimitState
 from hpcmlmc.methods.options import Problem
 from hpcmlmc.methods.subset.pilot import Pilot
@@ -32,7 +32,8 @@ _REFUTED = 0.7  # of a declared error ratio, below which the samples overrule it
 _RATE_ERROR = 0.25  # the share of the remainder by which a rate that three levels confirm may still be wrong
 _FASTEST = 4.0  # the error ratio that one comparison of two corrections is believed up to
 _BULK = 460  # samples on a finer level, which show a mode that 1% of samples have in 99 runs of 100
-_FEWEST_BULK = 32
+_FEWEST_BULK = 32  # where that level is dear: they show a mode of 10% of samples in 29 runs of 30
+_ONE_TASK = 0.25  # declared seconds, below which spreading them over the workers gains nothing
 _BULK_LEVEL = 2  # the coarsest level for them. A first correction may be between two stand-ins
 _BULK_COSTS = 0.25, 4.0  # times the run's cost: up to which they go to finer levels, and above which they are fewer
 
@@ -148,13 +149,16 @@ class LevelCheck:
         return math.hypot(self.correction.relative_bias(log_factor), self.missed)
 
 
-def _on_levels(problem: Problem, state: LimitState, u: Array, levels: list[int]) -> Errand[dict[int, Array]]:
-    """The margins of these samples on each level. Normals that only the finer levels have are drawn."""
-    model, levels = problem.model, sorted(set(levels))
-    extra = normals(problem.seed, "finer", 0, len(u), model.dimension(levels[-1]))[:, u.shape[1] :]
-    whole = np.hstack([u, extra])
-    found = yield [Points(level, whole[:, : model.dimension(level)], state.call) for level in levels]
-    return dict(zip(levels, map(state.margin, found), strict=True))
+def _on_levels(state: LimitState, seed: int, u: Array, dimensions: dict[int, int]) -> Errand[list[Array]]:
+    """The margins of these samples on each level of `dimensions`. Normals that they lack there are drawn."""
+    whole = np.hstack([u, normals(seed, "finer", 0, len(u), max(dimensions.values()))[:, u.shape[1] :]])
+    found = yield [Points(level, whole[:, :dimension], state.call) for level, dimension in dimensions.items()]
+    return [state.margin(outputs) for outputs in found]
+
+
+def bulk_margins(state: LimitState, seed: int, count: int, dimensions: dict[int, int]) -> Errand[list[Array]]:
+    """The margins of independent samples on each level of `dimensions`."""
+    return (yield from _on_levels(state, seed, normals(seed, "bulk", 0, count, state.dimension), dimensions))
 
 
 def _factors(pilot: Pilot, before: Array, after: Array) -> Array:
@@ -173,19 +177,21 @@ def _bulk_plan(problem: Problem, level: int, run_cost: float) -> tuple[int, int]
     return finer, int(np.clip(most * run_cost / model.cost(finer), _FEWEST_BULK, _BULK))
 
 
-def _missed(problem: Problem, state: LimitState, pilot: Pilot, rate: Rate, run_cost: float) -> Errand[float]:
+def _missed(problem: Problem, agent: Agent, state: LimitState, pilot: Pilot, rate: Rate, run_cost: float) -> float:
     """The share of the probability in changes of margin that are too large or too late for the correction to see."""
     level, (finer, count) = state.level, _bulk_plan(problem, state.level, run_cost)
-    u = normals(problem.seed, "bulk", 0, count, state.dimension)
-    g = yield from _on_levels(problem, state, u, [level, level + 1, finer])
+    dimensions = {n: problem.model.dimension(n) for n in (level, level + 1, finer)}
+    agent = replace(agent, level=finer, quick=agent.quick and count * problem.model.cost(finer) < _ONE_TASK)
+    (found,) = agent.do(Job(bulk_margins, (state, problem.seed, count, dimensions)))
+    g = dict(zip(dimensions, map(np.array, found), strict=True))
     expected = _extrapolated(g[level], g[level + 1], rate.remainder * (1 - rate.ratio ** (level + 1 - finer)))
     explained = np.minimum(_factors(pilot, g[level], expected), _LARGEST_FACTOR)
     return abs(float((_factors(pilot, g[level], g[finer]) - explained).mean() / explained.mean()))
 
 
 def check_level(
-    problem: Problem, state: LimitState, pilot: Pilot, allowed: float, run_cost: float
-) -> Errand[LevelCheck]:
+    problem: Problem, agent: Agent, state: LimitState, pilot: Pilot, allowed: float, run_cost: float
+) -> LevelCheck:
     """Plan a level's correction. If its relative bias seems within what is `allowed`, look for what it would miss.
 
     The model must have two levels that converge. `run_cost` is the expected cost of the families.
@@ -193,10 +199,11 @@ def check_level(
     model, level = problem.model, state.level
     first = max(min(level, model.max_level - 2), converges_from(model))
     levels = list(range(first, min(first + 2, model.max_level) + 1))
-    g = yield from _on_levels(problem, state, pilot.near, levels)
+    found = agent.spread(_on_levels(state, problem.seed, pilot.near, {n: model.dimension(n) for n in levels}))
+    g = dict(zip(levels, found, strict=True))
     rate = _assumed_rate(model.error_ratio)
     if len(levels) == 3:
-        margins = np.array([g[n] for n in levels])
+        margins = np.array(found)
         first_change, second_change = np.diff(margins[:, np.isfinite(margins).all(axis=0)], axis=0)
         rate = observed_rate(first_change, second_change, model.error_ratio)
     correction = Correction.of(problem, level, pilot, rate)
@@ -205,4 +212,4 @@ def check_level(
     expected = math.log(_factors(pilot, g[level], correction.limit(g[level], g[correction.other])).mean())
     if level == model.max_level or correction.relative_bias(expected) > allowed:
         return LevelCheck(correction, expected, 0.0)
-    return LevelCheck(correction, expected, (yield from _missed(problem, state, pilot, rate, run_cost)))
+    return LevelCheck(correction, expected, _missed(problem, agent, state, pilot, rate, run_cost))

@@ -66,7 +66,7 @@ class Subset(OnLimitState):
                 _PLANNED_BIAS * tolerance,
                 self._families(pilot, tolerance) * pilot.solves * model.cost(level),
             )
-            check = agent.spread(check_level(problem, state, pilot, allowed, cost))
+            check = check_level(problem, agent, state, pilot, allowed, cost)
             if level == model.max_level or check.relative_bias(check.expected) <= allowed:
                 result = _Estimation(self, problem, runner, state, pilot, check).run()
                 if level == model.max_level or result.state != "running":
