@@ -22,8 +22,8 @@ _WIDEST = 5.0  # a stretch at which a tenth of the samples pass a plane with a p
 _SEARCHES = 5  # tries for a stage's stretch
 _ORDINARY = 0.3  # the probability of a lower margin, above which a sample's margin gives no sign of failure
 _NEGLIGIBLE = 0.005  # the share of a stage below which samples with such margins are followed no further
-_MOST_LAG = 3.0  # above which stretched stages, at several solves a step, cost less than the margin's alone
-_DRIFT = 0.15  # the power of a stage's rarity by which two descents of one plane may differ: 11 times at 1e-7
+_MOST_LAG = 2.5  # above which stretched stages, at several solves a step, cost less than the margin's alone
+_DRIFT = 0.1  # the power of a stage's rarity by which two descents of one plane may differ: 5 times at 1e-7
 
 
 def _index(probability: float) -> float:
