@@ -125,6 +125,16 @@ def test_an_undeclared_weak_mode_of_finer_levels_is_found(model):
     assert np.mean([result.estimate for result in results]) == pytest.approx(model.probability, rel=0.3)
 
 
+def test_a_change_near_the_limit_state_that_begins_two_levels_up_is_found():
+    """Levels 0 and 1 agree exactly, and the samples of the bulk do not change at all."""
+
+    def margin(level, x, y):
+        return 4.0 - x - np.where((x > 3.3) & (level >= 2), 0.3, 0.0)
+
+    result = run(study_of(margin, below(0.0), {"type": "subset", "rel_tol": 0.1}, max_level=5, error_ratio=4.0))
+    assert (result.state, result.estimate) == ("converged", pytest.approx(tail(3.7), rel=0.3))
+
+
 def test_infinite_outputs_on_several_levels():
     def margin(level, x, y):
         return np.where(x < 2, np.inf, np.where(x > 3.5, -np.inf, 3.0 + 0.1 * 4.0**-level - x))

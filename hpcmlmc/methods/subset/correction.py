@@ -26,7 +26,7 @@ _REACH = 6.0  # times the probability of failure, up to which samples are refine
 _LARGEST_FACTOR = 3.0  # on the probability, that a correction from within that reach can show
 _COST_SHARE = 0.2  # of the families' cost, for their solves on the other level
 _FEWEST_REFINED = 0.04  # samples a family, however dear the other level is: about 100 in the shortest run
-_RAMP_ERROR = 0.1  # the share of a small correction by which the ramp may be wrong: sinh(x)/x − 1 at twice its width
+_RAMP_ERROR = 0.1  # the share by which the ramp may misjudge a small correction: 4%, or more if it is too wide
 _TRUNCATION_ERROR = 0.25  # times the correction's squared logarithm, for what lies beyond the reach
 _REFUTED = 0.7  # of a declared error ratio, below which the samples overrule it, as in the multilevel methods
 _RATE_ERROR = 0.25  # the share of the remainder by which a rate that three levels confirm may still be wrong
@@ -177,16 +177,24 @@ def _bulk_plan(problem: Problem, level: int, run_cost: float) -> tuple[int, int]
     return finer, int(np.clip(most * run_cost / model.cost(finer), _FEWEST_BULK, _BULK))
 
 
-def _missed(problem: Problem, agent: Agent, state: LimitState, pilot: Pilot, rate: Rate, run_cost: float) -> float:
-    """The share of the probability in changes of margin that are too large or too late for the correction to see."""
+def _solve_bulk(problem: Problem, agent: Agent, state: LimitState, run_cost: float) -> dict[int, Array]:
+    """The margins of independent samples on the state's level, on the next, and on the one that `_bulk_plan` gives."""
     level, (finer, count) = state.level, _bulk_plan(problem, state.level, run_cost)
     dimensions = {n: problem.model.dimension(n) for n in (level, level + 1, finer)}
     agent = replace(agent, level=finer, quick=agent.quick and count * problem.model.cost(finer) < _ONE_TASK)
     (found,) = agent.do(Job(bulk_margins, (state, problem.seed, count, dimensions)))
-    g = dict(zip(dimensions, map(np.array, found), strict=True))
-    expected = _extrapolated(g[level], g[level + 1], rate.remainder * (1 - rate.ratio ** (level + 1 - finer)))
+    return dict(zip(dimensions, map(np.array, found), strict=True))
+
+
+def _missed(pilot: Pilot, g: dict[int, Array], level: int, rate: Rate) -> float:
+    """The share of the probability in changes of margin that are too large or too late for the correction to see.
+
+    `g` holds some samples' margins by level, on `level` and the next at least.
+    """
+    finest = max(g)
+    expected = _extrapolated(g[level], g[level + 1], rate.remainder * (1 - rate.ratio ** (level + 1 - finest)))
     explained = np.minimum(_factors(pilot, g[level], expected), _LARGEST_FACTOR)
-    return abs(float((_factors(pilot, g[level], g[finer]) - explained).mean() / explained.mean()))
+    return abs(float((_factors(pilot, g[level], g[finest]) - explained).mean() / explained.mean()))
 
 
 def check_level(
@@ -212,4 +220,5 @@ def check_level(
     expected = math.log(_factors(pilot, g[level], correction.limit(g[level], g[correction.other])).mean())
     if level == model.max_level or correction.relative_bias(expected) > allowed:
         return LevelCheck(correction, expected, 0.0)
-    return LevelCheck(correction, expected, _missed(problem, agent, state, pilot, rate, run_cost))
+    bulk = _solve_bulk(problem, agent, state, run_cost)
+    return LevelCheck(correction, expected, max(_missed(pilot, each, level, rate) for each in (g, bulk)))
