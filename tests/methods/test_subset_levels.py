@@ -168,6 +168,13 @@ class TwoModes:
         return np.minimum(4 - normals[:, 0], self.units * (4 - normals[:, 1] + error))
 
 
+def test_a_hidden_mode_that_level_0_makes_far_too_safe_is_weighed():
+    """Level 0 gives half of the truth."""
+    results = [subset(TwoModes(30.0), seed) for seed in range(4)]
+    assert all(result.converged and level_of(result) > 0 for result in results)
+    assert np.mean([result.estimate for result in results]) == pytest.approx(TwoModes.probability, rel=0.25)
+
+
 OTHERS = [(TwoModes(1.0), 0.2), (TwoModes(30.0), 0.2), (WeakMode(), 0.1), (WeakMode(converges_from=2), 0.2)]
 
 

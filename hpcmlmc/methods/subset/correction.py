@@ -31,7 +31,8 @@ _TRUNCATION_ERROR = 0.25  # times the correction's squared logarithm, for what l
 _REFUTED = 0.7  # of a declared error ratio, below which the samples overrule it, as in the multilevel methods
 _RATE_ERROR = 0.25  # the share of the remainder by which a rate that three levels confirm may still be wrong
 _FASTEST = 4.0  # the error ratio that one comparison of two corrections is believed up to
-_BULK = 460  # samples on a finer level, which show a mode that 1% of samples have in 99 runs of 100
+_BULK = 700  # samples on a finer level, which show a mode that 1% of samples have in 999 runs of 1000
+_HIDDEN_FACTOR = 1.5  # on the probability, that a correction can show of a mode with units of its own
 _FEWEST_BULK = 32  # where that level is dear: they show a mode of 10% of samples in 29 runs of 30
 _ONE_TASK = 0.25  # declared seconds, below which spreading them over the workers gains nothing
 _BULK_LEVEL = 2  # the coarsest level for them. A first correction may be between two stand-ins
@@ -156,9 +157,12 @@ def _on_levels(state: LimitState, seed: int, u: Array, dimensions: dict[int, int
     return [state.margin(outputs) for outputs in found]
 
 
-def bulk_margins(state: LimitState, seed: int, count: int, dimensions: dict[int, int]) -> Errand[list[Array]]:
-    """The margins of independent samples on each level of `dimensions`."""
-    return (yield from _on_levels(state, seed, normals(seed, "bulk", 0, count, state.dimension), dimensions))
+def bulk_margins(
+    state: LimitState, seed: int, count: int, stretch: float, dimensions: dict[int, int]
+) -> Errand[list[Array]]:
+    """The margins of independent samples on each level of `dimensions`. Stretched ones give NaN if they fail."""
+    u = stretch * normals(seed, "bulk", 0, count, state.dimension)
+    return (yield from _on_levels(state.calling(trial=stretch > 1), seed, u, dimensions))
 
 
 def _factors(pilot: Pilot, before: Array, after: Array) -> Array:
@@ -177,12 +181,14 @@ def _bulk_plan(problem: Problem, level: int, run_cost: float) -> tuple[int, int]
     return finer, int(np.clip(most * run_cost / model.cost(finer), _FEWEST_BULK, _BULK))
 
 
-def _solve_bulk(problem: Problem, agent: Agent, state: LimitState, run_cost: float) -> dict[int, Array]:
+def _solve_bulk(
+    problem: Problem, agent: Agent, state: LimitState, run_cost: float, stretch: float = 1.0
+) -> dict[int, Array]:
     """The margins of independent samples on the state's level, on the next, and on the one that `_bulk_plan` gives."""
     level, (finer, count) = state.level, _bulk_plan(problem, state.level, run_cost)
     dimensions = {n: problem.model.dimension(n) for n in (level, level + 1, finer)}
     agent = replace(agent, level=finer, quick=agent.quick and count * problem.model.cost(finer) < _ONE_TASK)
-    (found,) = agent.do(Job(bulk_margins, (state, problem.seed, count, dimensions)))
+    (found,) = agent.do(Job(bulk_margins, (state, problem.seed, count, stretch, dimensions)))
     return dict(zip(dimensions, map(np.array, found), strict=True))
 
 
@@ -195,6 +201,15 @@ def _missed(pilot: Pilot, g: dict[int, Array], level: int, rate: Rate) -> float:
     expected = _extrapolated(g[level], g[level + 1], rate.remainder * (1 - rate.ratio ** (level + 1 - finest)))
     explained = np.minimum(_factors(pilot, g[level], expected), _LARGEST_FACTOR)
     return abs(float((_factors(pilot, g[level], g[finest]) - explained).mean() / explained.mean()))
+
+
+def _missed_in_hidden_modes(pilot: Pilot, g: dict[int, Array], stretch: float) -> float:
+    """The same from the margins of stretched samples, of which only the signs count, since the modes' units differ."""
+    margins = np.array([g[min(g)], g[max(g)]])
+    margins = margins[:, ~np.isnan(margins).any(axis=0)]
+    coarse, fine = ndtri(((margins < 0).sum(axis=1) + 0.5) / (margins.shape[1] + 1))
+    log_factor = abs(float(ndtri(pilot.probability) * stretch * (fine - coarse)))
+    return max(log_factor - math.log(_HIDDEN_FACTOR), 0.0)
 
 
 def check_level(
@@ -221,4 +236,8 @@ def check_level(
     if level == model.max_level or correction.relative_bias(expected) > allowed:
         return LevelCheck(correction, expected, 0.0)
     bulk = _solve_bulk(problem, agent, state, run_cost)
-    return LevelCheck(correction, expected, max(_missed(pilot, each, level, rate) for each in (g, bulk)))
+    missed = [_missed(pilot, each, level, rate) for each in (g, bulk)]
+    if pilot.is_stretched:
+        stretch = pilot.stages[0].stretch
+        missed.append(_missed_in_hidden_modes(pilot, _solve_bulk(problem, agent, state, run_cost, stretch), stretch))
+    return LevelCheck(correction, expected, max(missed))

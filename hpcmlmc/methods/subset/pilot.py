@@ -53,7 +53,7 @@ class Pilot:
 def _nearest(u: Array, g: Array) -> Array:
     """The distinct samples whose margins are nearest to zero."""
     distinct = np.unique(u[:, 0], return_index=True)[1]
-    return u[distinct[np.argsort(np.abs(g[distinct]), kind="stable")[:_NEAR]]]
+    return np.asarray(u[distinct[np.argsort(np.abs(g[distinct]), kind="stable")[:_NEAR]]])
 
 
 def stages(state: LimitState, seed: int, samples: int, share: float) -> Errand[dict[str, Any]]:
