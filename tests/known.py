@@ -8,6 +8,7 @@ from scipy import stats
 from tests.harness import below, run, study_of
 
 QUICK = {"seconds_per_solve": 3e-8}
+CALLS = []  # for a model that counts its own solves
 RARE = float(stats.norm.ppf(1 / 150))
 
 
@@ -93,6 +94,13 @@ LIMIT_STATES = {
 def limit_state(name, seed=1, **method):
     function, inputs, truth = LIMIT_STATES[name]
     return study_of(function, below(0.0), {"rel_tol": 0.05} | method, inputs, seed, **QUICK), truth
+
+
+def assert_lands_on(result, truth, errors=3):
+    """The run has converged, with an error that is within its tolerance and that accounts for its distance."""
+    assert result.converged, result.warnings
+    assert result.rmse <= result.tolerance
+    assert abs(result.estimate - truth) < errors * result.rmse
 
 
 @dataclass

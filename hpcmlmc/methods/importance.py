@@ -24,11 +24,13 @@ from hpcmlmc.stats.moments import Column
 _FEWEST_EFFECTIVE = 100
 _MOST_DOUBT = 0.25
 _NEAR_FAILURE = 0.25  # samples that are carried from the density, for each one from the inputs' own law
+_STAGES_IN_A_BUDGET = 12  # a fit takes about six stages, which leaves half of the solves for the estimate
+_FEWEST_SOLVES = 1000  # which gives a stage 83 samples, of which 12 are fitted
 _MISPLACED = 1.2  # standard deviations from the failures to the density, which cost about four times the samples
 
 
 def _typical_weight(failures: Column) -> float:
-    return failures.mean_square / failures.mean if failures.mean > 0 else 1.0
+    return failures.mean_square / failures.mean
 
 
 class Weighted(SelectiveProbabilities):
@@ -36,7 +38,7 @@ class Weighted(SelectiveProbabilities):
 
     def __init__(self, problem: Problem, options: "Importance", runner: Runner) -> None:
         super().__init__(problem, options, runner)
-        self._fit_samples = round_up(options.fit_samples)
+        self._fit_samples = round_up(min(options.fit_samples, (options.max_solves or math.inf) / _STAGES_IN_A_BUDGET))
         self.fit_level: int | None = None
         self.reached = False
         """Whether the fit of the density came as far as failure."""
@@ -64,13 +66,15 @@ class Weighted(SelectiveProbabilities):
                 level += 1
         return level
 
-    def event_weight(self, data: Data) -> float | None:
-        """Failures that only a finer level has can weigh far more than those of level 0, so the larger is taken."""
+    def event_weight(self, data: Data, stream: int | None = None) -> float | None:
+        """Failures that only one level has can weigh far more than those of another, so the larger weight is taken."""
         if self.draws.density is None:
             return None
-        longest = max(data.values(), key=lambda stream: stream.summary.samples)
-        seen = [column for stream in (longest, data[max(data)]) if (column := stream.summary[ladder.FINE]).mean > 0]
-        return max(map(_typical_weight, seen), default=1.0)
+        if stream is not None and (failures := data[stream].summary[ladder.FINE]).mean > 0:
+            return _typical_weight(failures)
+        longest, finest = max(data.values(), key=lambda stream: stream.summary.samples), data[max(data)]
+        columns = longest.summary[ladder.FINE], finest.summary[ladder.FINE]
+        return max((_typical_weight(column) for column in columns if column.mean > 0), default=1.0)
 
     def distrust(self, data: Data, chain: Chain) -> dict[int, str]:
         """The finest stream must itself have seen enough failures to know their weights."""
@@ -105,6 +109,12 @@ class Importance(SelectiveSampling):
         super().check(problem)
         if problem.model.dimension(0) == 0:
             raise BadKey("type", 'is "importance", but the model has no random input.')
+        if self.max_solves and self.max_solves < _FEWEST_SOLVES:
+            raise BadKey(
+                "max_solves",
+                f"is {self.max_solves}, but importance sampling needs at least {_FEWEST_SOLVES:,} solves to fit its "
+                'density. With so few, use type = "form" with verify = false, whose figure is unchecked.',
+            )
 
     def run(self, problem: Problem, runner: Runner) -> Result:
         hierarchy = Weighted(problem, self, runner)

@@ -9,6 +9,7 @@ import numpy as np
 
 from hpcmlmc._errors import RunError
 from hpcmlmc.methods.allocation import MOST_BIAS, doublings, stride, within_budget
+from hpcmlmc.methods.budget import OutOfSolves
 from hpcmlmc.methods.forecast import forecast
 from hpcmlmc.methods.hierarchy import Chain, Form, Hierarchy, Stream, chain_of
 from hpcmlmc.methods.outputs import Levels
@@ -40,6 +41,7 @@ class Loop:
         if model.max_level == 0:
             self.single = 0, 0.0
         self.max_level = self.single[0] if self.single else model.max_level
+        self.latest: Telescope | None = None
         self.discarded = 0  # samples of streams that had to start again
         self.sobol = self.hierarchy.draws.sobol
         self.warmup = self._whole(max(self.options.warmup, self.hierarchy.fewest_samples(alone=False)))
@@ -59,13 +61,24 @@ class Loop:
         return max(REPLICATES, 1 << (math.ceil(count) - 1).bit_length()) if self.sobol else round_up(count)
 
     def run(self) -> Result:
+        """Sample until the tolerance is met, or until there is a reason why it cannot be."""
+        try:
+            return self._run()
+        except OutOfSolves as reason:
+            return (
+                self.latest.result("short", str(reason))
+                if self.latest
+                else Result(state="short", warnings=(str(reason),))
+            )
+
+    def _run(self) -> Result:
         chain: Chain = (self.max_level,) if self.single else chain_of(self.form, 1)
         wanted = self._start(chain)
         while True:
             self.hierarchy.review(self.data, wanted)
             if self._discard_outdated():
                 wanted = self._start(chain)
-            now = self._sample(chain, wanted)
+            now = self.latest = self._sample(chain, self._within_solves(wanted))
             tolerance = self.options.tolerance(now.estimate)
             distrust = self.hierarchy.distrust(self.data, chain)
             sampled = now.safe_error <= self._sampling_share(now, tolerance) and not distrust
@@ -116,6 +129,22 @@ class Loop:
         budget = (self.options.max_samples or HOPELESS) - self.discarded
         return within_budget(have, wanted, budget, self.sobol, is_quick(self.hierarchy.model))
 
+    def _within_solves(self, wanted: dict[int, int]) -> dict[int, int]:
+        """The counts, with all increases cut in proportion if they might take more solves than are left."""
+        budget = self.hierarchy.runner
+        if budget.limit is None:
+            return wanted
+        each = {n: len(self.hierarchy.solves(self.data, n, alone=n == 0 or bool(self.single))) for n in wanted}
+        have = {level: self._have(level) for level in wanted}
+        more = {level: max(count - have[level], 0) for level, count in wanted.items()}
+        if (needed := sum(each[level] * more[level] for level in wanted)) <= max(budget.left, 0):
+            return wanted
+        room = sum(have.values()) + int(sum(more.values()) * budget.left / needed)
+        counts = within_budget(have, wanted, room, self.sobol, is_quick(self.hierarchy.model))
+        if min(counts.values()) < 2 or counts == have:
+            raise OutOfSolves(budget.exhausted)
+        return counts
+
     def _sample(self, chain: Chain, wanted: Mapping[int, int]) -> Telescope:
         samplers = {level: self._sampler(level) for level in wanted}
         bias = self.single[1] if self.single else None
@@ -131,7 +160,7 @@ class Loop:
         summaries = self.hierarchy.runner.sample({samplers[n]: count for n, count in wanted.items()}, assess)
         now = read({sampler.key: summary for sampler, summary in summaries.items()})
         if now is None:
-            raise RunError("The model failed on all, or all but one, of a level's samples.")
+            raise RunError("The model failed on all, or all but one, of a level's samples, or gave infinite outputs.")
         if not math.isfinite(now.safe_error):
             raise RunError("The model's outputs are too large for their variance to be computed. Rescale them.")
         self.data = dict(now.data)
@@ -180,10 +209,9 @@ class Loop:
         if not can_refine and now.least_bias > 10 * loosest > 0 and now.safe_error < now.least_bias / 10:
             return self._out_of_levels(now)  # more samples would not change the error
 
-        chain = now.chain
+        chain = self._cheaper_chain(now)
         for aim in (loosest, tolerance):
             if (target := self._sampling_share(now, aim)) > 0:
-                chain = self._cheaper_chain(now, target)
                 need, known = now.needs(chain, target).sum(), now.terms[0].is_well_known and not unresolved
                 if self.sobol:  # whose error may fall as fast as the samples to the power 3/2
                     need = self._have(now.chain[0]) * (now.std_error / target) ** (2 / 3)
@@ -209,16 +237,19 @@ class Loop:
         needs = now.needs(chain, target)
         return {n: stride(int(has), need, term) for n, has, need, term in zip(chain, have, needs, terms, strict=True)}
 
-    def _cheaper_chain(self, now: Telescope, target: float) -> Chain:
+    def _cheaper_chain(self, now: Telescope) -> Chain:
+        """The chain of the form that has the least cost still to pay, which becomes the run's form."""
         if self.single or len(self.forms) == 1:
             return now.chain
-        known = [form for form in self.forms if chain_of(form, now.finest)[0] in self.data]
-        costs = {form: now.cost_to_go(chain_of(form, now.finest), target) for form in known}
-        # A change must be worth more than the noise in the prediction. And it must lead to new samples, or two forms
-        # whose estimates differ could each seem to be finished at the other's tolerance, for ever.
-        cheaper = [form for form, cost in costs.items() if 0 < cost < 0.85 * costs[self.form]]
-        self.form = min(cheaper, key=costs.__getitem__, default=self.form)
-        return chain_of(self.form, now.finest)
+        chains = {form: chain for form in self.forms if (chain := chain_of(form, now.finest))[0] in self.data}
+        # All forms are held to the tolerance of the best estimate. Each one's own would let them take turns for ever.
+        best = min((now.plan(chain)[0] for chain in chains.values()), key=lambda terms: sum(t.safe for t in terms))
+        target = self._sampling_share(now, self.options.tolerance(sum(term.mean for term in best)))
+        if target > 0:
+            costs = {form: now.cost_to_go(chain, target) for form, chain in chains.items()}
+            if min(costs.values()) < 0.85 * costs[self.form]:  # a change must be worth more than the noise
+                self.form = min(costs, key=costs.__getitem__)
+        return chains[self.form]
 
     def _refine(self, now: Telescope, counts: dict[int, int]) -> tuple[Chain, dict[int, int]]:
         level = now.finest + 1
