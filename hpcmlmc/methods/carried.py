@@ -43,6 +43,7 @@ class CarriedSamples:
     screens: Callable[[int], Screens | None]  # of the levels up to this one
     margins: dict[tuple[str, int], Array] = field(default_factory=dict)  # (levels, n), by density and finest level
     refutations: dict[int, int] = field(default_factory=dict)  # by the level on which the test was found wrong
+    failed_trials: dict[int, int] = field(default_factory=dict)  # the samples that could not be solved, by level
     reordering_level: int = 0  # the finest that puts some samples in quite another order than the level below does
 
     def count(self, draws: Draws, level: int) -> int:
@@ -50,29 +51,42 @@ class CarriedSamples:
         margins = self.margins.get((draws.tag, level))
         return 0 if margins is None else margins.shape[1]
 
-    def carry(self, draws: Draws, level: int, count: int) -> None:
+    def carry(self, draws: Draws, level: int, count: int, trial: bool = False) -> None:
         """Solve the first `count` samples of a stream on all levels up to `level`, and widen a test that is wrong.
 
-        A stream that shows a new mode is made longer, since a few outliers do not show how far the others reach.
+        A stream that shows a new mode is made longer, since a few outliers do not show how far the others reach. On a
+        `trial`, a failed solve is left out whatever the policy, since the estimate does not need that level.
         """
-        if count <= self.count(draws, level):
+        if count <= self.count(draws, level) and (trial or level not in self.failed_trials):
             return
-        if self._widen(self._solve(draws, level, count)) and self.reordering_level == level:
-            self._widen(self._solve(draws, level, _LENGTHENING * count))
+        if self._check(draws, level, count, trial) and self.reordering_level == level:
+            self._check(draws, level, _LENGTHENING * count, trial)
 
-    def _solve(self, draws: Draws, level: int, count: int) -> Array:
-        keep = max(KEPT, 1 << math.ceil(math.log2(count)))
-        sampler = Outputs(
-            replace(draws, sobol=False), "carried", level, 0, self.extrapolation, self.screens(level), keep
-        )
-        outputs = self.runner.sample({sampler: count})[sampler].values[: level + 1]
-        self.margins[draws.tag, level] = self.quantity.sign * (outputs - self.quantity.threshold)
-        margins = _solved(self.margins[draws.tag, level])
+    def carry_stretched(self, draws: Draws, level: int, count: int) -> None:
+        """The same for samples that are stretched out to the limit state, where a model may fail or behave oddly.
+
+        They are far less likely than real failures, so only those that the test would have misjudged count against it.
+        """
+        if count > self.count(draws, level):
+            self._widen(self._solve(draws, level, count, trial=True), misjudged_only=True)
+
+    def _check(self, draws: Draws, level: int, count: int, trial: bool) -> bool:
+        margins = self._solve(draws, level, count, trial)
+        self.failed_trials.pop(level, None)
+        if trial and (failed := self.count(draws, level) - margins.shape[1]):
+            self.failed_trials[level] = failed
         reordering = [n for n in range(1, level + 1) if steps.reordered(margins[n - 1], margins[n])]
         self.reordering_level = max([self.reordering_level, *reordering])
-        return margins
+        return self._widen(margins)
 
-    def _widen(self, margins: Array) -> bool:
+    def _solve(self, draws: Draws, level: int, count: int, trial: bool) -> Array:
+        keep, screens = max(KEPT, 1 << math.ceil(math.log2(count))), self.screens(level)
+        sampler = Outputs(replace(draws, sobol=False), "carried", level, 0, self.extrapolation, screens, keep, trial)
+        outputs = self.runner.sample({sampler: count})[sampler].values[: level + 1]
+        self.margins[draws.tag, level] = self.quantity.sign * (outputs - self.quantity.threshold)
+        return _solved(self.margins[draws.tag, level])
+
+    def _widen(self, margins: Array, misjudged_only: bool = False) -> bool:
         """Widen the test on each level that leaves a sample further from its finest output than the test allows.
 
         Returns whether there was such a level.
@@ -81,10 +95,13 @@ class CarriedSamples:
         sizes = np.abs(steps.change(margins[:-1], margins[1:]))
         for level in reversed(range(self.selection.first_stop, finest)):
             moved = np.abs(steps.change(margins[level], margins[-1]))
-            # An output that becomes infinite on its own side of the threshold is no surprise.
-            moved[np.isinf(moved) & ((margins[level] < 0) == (margins[-1] < 0))] = 0.0
             allowed = self.selection.error(sizes[:level]) + self._resolution(margins[level], finest)
-            if (wrong := moved > allowed).any():
+            crossed = (margins[level] < 0) != (margins[-1] < 0)
+            if misjudged_only:
+                wrong = crossed & (np.abs(margins[level]) > allowed)
+            else:  # an output that becomes infinite on its own side of the threshold is no surprise
+                wrong = (moved > allowed) & (crossed | np.isfinite(margins[-1]))
+            if wrong.any():
                 excess = float((moved[wrong] - allowed[wrong]).max())
                 self.selection = self.selection.widened(level, rounded(_WIDENING * excess))
                 self.refutations[finest] = max(self.refutations.get(finest, 0), int(wrong.sum()))
@@ -94,7 +111,8 @@ class CarriedSamples:
         """How far two outputs may differ for no other reason than that bounds stood in for their solves."""
         if self.screens(level) is None:
             return 0.0
-        return np.asarray(2 * CLOSE * np.abs(self.quantity.sign * margins + self.quantity.threshold))
+        outputs = self.quantity.sign * margins + self.quantity.threshold
+        return np.asarray(2 * CLOSE * np.abs(np.nan_to_num(outputs, posinf=0.0, neginf=0.0)))
 
     def deepest(self, draws: Draws, fewest: int = FEWEST_WORTHWHILE) -> Array | None:
         """The margins (levels, n) of the stream from `draws` that goes furthest with at least `fewest` samples."""

@@ -119,6 +119,11 @@ def searching(density: Mixture) -> Mixture:
     return Mixture(shares, density.parts)
 
 
+def covers(density: Mixture, failures: Array, probability: float) -> bool:
+    """Whether none of the failures (n, d) would weigh far too much."""
+    return bool((density.weights(failures) <= _HEAVY * probability).all())
+
+
 def covering(density: Mixture, failures: Array, probability: float) -> Mixture:
     """Add a unit Gaussian around each of the failures (n, d) that would weigh most, while any weighs far too much."""
     share, centres = _PATCH_SHARE / _PATCHES, list[Array]()

@@ -15,7 +15,7 @@ from hpcmlmc.sampling.mixture import Mixture
 _ELITE = 0.15
 _MAX_STAGES, _REFITS = 30, 4
 _SEARCHES = 4  # each starts from the regions that the one before has found, and gets nearer to their design points
-_SEARCH_SIZES = 1000, 2**14  # fewer samples add little to the fit's own, and more would swell the run file
+_SEARCH_SIZES = 1024, 2**14  # fewer samples add little to the fit's own, and more would swell the run file
 _MOST_SEARCHED_INPUTS = 30  # with more, a wide sample seldom fails, and its direction is mostly noise
 
 
@@ -75,7 +75,7 @@ def fit_density(hierarchy: Probabilities, level: int, samples: int) -> Fit:
 
 
 def search_for_missed_regions(hierarchy: Probabilities, level: int, fit: Fit) -> Mixture | None:
-    """Extend the density to regions of failure that are too small for the fit to find, but matter at the tolerance.
+    """Extend the density to regions of failure that the fit has passed by, as it may a small one or a steep one.
 
     A run would sample such a region seldom and with huge weights, so that most runs would come out low and not know it.
     Each search takes 1/tolerance² samples, which is a small part of what the run itself needs.
@@ -84,8 +84,9 @@ def search_for_missed_regions(hierarchy: Probabilities, level: int, fit: Fit) ->
     if density is None or not fit.probability or problem.model.dimension(level) > _MOST_SEARCHED_INPUTS:
         return density
     wanted = (fit.probability / options.tolerance(fit.probability)) ** 2
-    samples = round_down(min(wanted, _SEARCH_SIZES[1], (options.max_samples or np.inf) / _SEARCHES), coarse=True)
-    if samples < _SEARCH_SIZES[0] or 2 * _SEARCHES * samples > hierarchy.runner.left:
+    affordable = min((options.max_samples or np.inf) / _SEARCHES, hierarchy.runner.left / (2 * _SEARCHES))
+    samples = round_down(min(float(np.clip(wanted, *_SEARCH_SIZES)), affordable), coarse=True)
+    if samples < _SEARCH_SIZES[0]:
         return density
     fitted, failures = density, list[Array]()
     for number in range(_SEARCHES):
@@ -94,7 +95,8 @@ def search_for_missed_regions(hierarchy: Probabilities, level: int, fit: Fit) ->
             draws, f"search{number}", level, level, None, screens, quantity=hierarchy.quantity, keep=samples
         )
         failed = hierarchy.runner.sample({sampler: samples})[sampler].values[ladder.FINE] > 0
-        failures.append(sampler.normals(problem.model, 0, samples)[failed])
-        if (density := cross_entropy.covering(fitted, np.concatenate(failures), fit.probability)) is fitted:
+        failures.append(sampler.normals(problem.model, 0, samples)[failed, : len(fitted.parts[0].mean)])
+        if cross_entropy.covers(density, failures[-1], fit.probability):
             break
+        density = cross_entropy.covering(fitted, np.concatenate(failures), fit.probability)
     return density

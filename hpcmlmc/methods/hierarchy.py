@@ -114,6 +114,10 @@ class Hierarchy:
         """The streams whose error cannot be believed yet, whatever its size, and why. More samples may cure that."""
         return {}
 
+    def unknown_part(self, data: Data, chain: Chain, estimate: float) -> float:
+        """The most by which the samples that were skipped could move the estimate, if that can be bounded."""
+        return 0.0
+
     def outputs(self, data: Data, chain: Chain) -> dict[str, Any]:
         """The kept outputs of one stream, with their weights, to show their distribution."""
         raise NotImplementedError

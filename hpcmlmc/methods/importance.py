@@ -24,8 +24,8 @@ from hpcmlmc.stats.moments import Column
 _FEWEST_EFFECTIVE = 100
 _MOST_DOUBT = 0.25
 _NEAR_FAILURE = 0.25  # samples that are carried from the density, for each one from the inputs' own law
-_STAGES_IN_A_BUDGET = 12  # a fit takes about six stages, which leaves half of the solves for the estimate
-_FEWEST_SOLVES = 1000  # which gives a stage 83 samples, of which 12 are fitted
+_STAGES_IN_A_BUDGET = 14  # a fit takes four to eight stages, which leaves about half of the solves for the estimate
+_FEWEST_SOLVES = 1000  # which gives a stage 72 samples, of which 10 are fitted
 _MISPLACED = 1.2  # standard deviations from the failures to the density, which cost about four times the samples
 
 
@@ -40,6 +40,7 @@ class Weighted(SelectiveProbabilities):
         super().__init__(problem, options, runner)
         self._fit_samples = round_up(min(options.fit_samples, (options.max_solves or math.inf) / _STAGES_IN_A_BUDGET))
         self.fit_level: int | None = None
+        self._fitted_probability = 0.0
         self.reached = False
         """Whether the fit of the density came as far as failure."""
 
@@ -51,11 +52,16 @@ class Weighted(SelectiveProbabilities):
         super().review(data, wanted)
         while (level := self._guiding_level() if checked else 0) != self.fit_level:
             fit = fit_density(self, level, self._fit_samples)
-            density = search_for_missed_regions(self, level, fit)
+            # A mode that level 0 makes far too safe would be out of the search's reach there.
+            density = search_for_missed_regions(self, max(level, min(checked, 1)), fit)
+            self._fitted_probability = fit.probability
             self.draws, self.fit_level, self.reached = replace(self.draws, density=density), level, fit.reached
             if checked and density and self.pilot.selection.spares_any:
                 self.carried.carry(self.draws, checked, math.ceil(_NEAR_FAILURE * self.most_carried))
         self.least_level = max(self.least_level, level, *(self.carried.refutations if checked else ()))
+
+    def rough_probability(self, data: Data) -> float | None:
+        return self._fitted_probability or super().rough_probability(data)
 
     def _guiding_level(self) -> int:
         """The coarsest level that fails in the same ways as the finer ones, and about as far from the medians."""

@@ -52,9 +52,12 @@ class Selection:
         return remaining_error(steps, self.ratio, self.r, self.extrapolated) + self.slack_on(len(steps))
 
     def widened(self, level: int, more: float) -> "Selection":
-        """The same test with more slack on one level, and as much as before on all others."""
-        slack = [self.slack_on(n) for n in range(1, max(level + 1, len(self.slack)) + 1)]
-        slack[level - 1] += more
+        """The same test with more slack on one level, which falls by `ratio` on each level after it.
+
+        A mode that was hidden behind another on this level may hide its remaining error on the next ones too.
+        """
+        levels = range(1, max(level, len(self.slack)) + 1)
+        slack = [self.slack_on(n) + (more / self.ratio ** (n - level) if n >= level else 0.0) for n in levels]
         return replace(self, slack=tuple(slack))
 
     @property

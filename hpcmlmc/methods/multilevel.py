@@ -86,6 +86,10 @@ class Loop:
                 if not self.single and now.trend.evidence == "denied":
                     return now.result("short", 'No finer level would help. Ask for one level, by "mc" with a level.')
                 if sampled and now.bias <= self._allowed_bias(now, tolerance):
+                    if self.hierarchy.unknown_part(self.data, chain, now.estimate) > tolerance:
+                        return now.result(
+                            "short", "The skipped samples could move the estimate by more than the tolerance."
+                        )
                     return now.result("converged")
             self.hierarchy.runner.publish(
                 now.result(),

@@ -9,7 +9,7 @@ from hpcmlmc.methods.draws import Drawn
 from hpcmlmc.methods.screening import SCREEN_SECONDS, Screens
 from hpcmlmc.models.protocol import Model
 from hpcmlmc.runtime.blocks import is_quick
-from hpcmlmc.runtime.sampler import KEPT, Rows, Solve
+from hpcmlmc.runtime.sampler import KEPT, Call, Rows, Solve
 
 
 def richardson(fine: Array, coarse: Array, ratio: float) -> Array:
@@ -51,20 +51,22 @@ class Outputs(Levels):
     """
 
     keep: int = KEPT
+    trial: bool = False  # whether a failed solve gives NaN, whatever the study's policy
 
     @property
     def key(self) -> str:
-        return f"outputs {self.tag} keep={self.keep}"
+        return f"outputs {self.tag} keep={self.keep}" + (" trial" if self.trial else "")
 
     def cost(self, model: Model) -> float:
         return 100 * SCREEN_SECONDS if self.screens else super().cost(model)
 
     def outputs(self, solve: Solve, start: int, stop: int) -> Array:
         indices, normals = np.arange(start, stop), self.normals(solve.model, start, stop)
+        call = Call(trial=self.trial)
         raw = {
-            level: self.screens.approximate(solve, level, normals, indices)
+            level: self.screens.approximate(solve, level, normals, indices, call)
             if self.screens
-            else solve(level, normals, indices)
+            else solve(level, normals, indices, call)
             for level in range(self.lowest, self.level + 1)
         }
         ratio = self.extrapolation

@@ -34,7 +34,9 @@ def calibrate(pilot: Outputs, summary: Summary, declared: float | None, r: float
     outputs = summary.values[: pilot.level + 1]
     outputs = outputs[:, np.isfinite(outputs).all(axis=0)]
     steps = np.diff(outputs, axis=0)
-    if not steps.size or (steps[0] == 0).mean() > 0.25:  # as for a pass or a fail: eq. 21 would say nothing
+    if pilot.level <= base:  # only stand-ins come before the finest level, so no sample stops early anyway
+        return rule
+    if not steps.size or (steps[base] == 0).mean() > 0.25:  # as for a pass or a fail: eq. 21 would say nothing
         return replace(rule, slack=(np.inf,))
     limit = outputs[-1] + steps[-1] / (rule.ratio - 1) * (pilot.level > base)
     slack = []

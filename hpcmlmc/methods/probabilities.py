@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from hpcmlmc._types import Array
 from hpcmlmc.methods import ladder, pilot, screening
 from hpcmlmc.methods.draws import Draws
-from hpcmlmc.methods.hierarchy import Chain, Data, Hierarchy, pairs
+from hpcmlmc.methods.hierarchy import Z95, Chain, Data, Hierarchy, pairs
 from hpcmlmc.methods.ladder import Ladder, Selection
 from hpcmlmc.methods.options import Problem, Sampling
 from hpcmlmc.methods.outputs import Outputs
@@ -23,6 +23,8 @@ from hpcmlmc.runtime.sampler import Planned, Runner
 from hpcmlmc.stats import steps
 from hpcmlmc.stats.diagnostics import inconsistency
 from hpcmlmc.stats.rates import UNKNOWN, unless_contradicted
+
+_TAIL = 0.1  # the probability below which its logarithm is nearly linear in a small shift of the limit state
 
 
 class Probabilities(Hierarchy):
@@ -184,15 +186,23 @@ class Probabilities(Hierarchy):
             high += known + summary[ladder.SKIPPED].mean
         return max(low, 0.0), min(high, 1.0)
 
+    def unknown_part(self, data: Data, chain: Chain, estimate: float) -> float:
+        return max((abs(bound - estimate) for bound in self._bounds(data, chain) or ()), default=0.0)
+
     def interval(self, data: Data, chain: Chain, estimate: float, std_error: float, bias: float) -> tuple[float, float]:
         low, high = super().interval(data, chain, estimate, std_error, 0.0)
-        direction = self._bias_direction(data, chain)
-        low, high = low if direction > 0 else low - bias, high if direction < 0 else high + bias
         if bounds := self._bounds(data, chain):
-            low, high = low + min(bounds[0] - estimate, 0), high + max(bounds[1] - estimate, 0)
+            noise = Z95 * math.hypot(*(data[level].summary[ladder.SKIPPED].std_error for level in chain))
+            low, high = low + min(bounds[0] - estimate, 0) - noise, high + max(bounds[1] - estimate, 0) + noise
         # Few events are skewed. With none in n, this puts the bound at 4/n, which holds with 98% confidence.
         skew = 2 * (self.event_weight(data, chain[0]) or 1.0) / data[chain[0]].summary.samples * bool(std_error)
         low, high = (low, high + skew) if estimate < 0.5 else (low - skew, high)
+        direction = self._bias_direction(data, chain)
+        if direction <= 0:
+            low -= bias
+        if direction >= 0:  # in a tail, a shift of the limit state multiplies the probability, whatever that is
+            in_tail = bias < estimate < _TAIL
+            high = high * math.exp(bias / estimate) if in_tail else high + bias
         return max(low, 0.0), min(high, 1.0)
 
     def outputs(self, data: Data, chain: Chain) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from hpcmlmc._types import Array, BoolArray, IntArray
 from hpcmlmc.methods.draws import Drawn, Draws
 from hpcmlmc.models.protocol import Model, Screening
 from hpcmlmc.runtime.failures import SampleFailed
-from hpcmlmc.runtime.sampler import Rows, Runner, Sampler, Solve
+from hpcmlmc.runtime.sampler import USUAL, Call, Rows, Runner, Sampler, Solve
 from hpcmlmc.runtime.summary import Summary
 
 SCREEN_SECONDS = 1e-6
@@ -60,9 +60,9 @@ class Screens:
             raise SolveError(f"the model's bounds must have the shape {expected}, not {found.shape}.")
         return found
 
-    def solve(self, solve: Solve, level: int, normals: Array, indices: IntArray) -> Array:
+    def solve(self, solve: Solve, level: int, normals: Array, indices: IntArray, call: Call = USUAL) -> Array:
         """Full solves, each of which audits its bounds."""
-        values = solve(level, normals, indices)
+        values = solve(level, normals, indices, call)
         for width in WIDTHS if len(indices) else ():
             low, high = self.bounds(solve.model, [level], normals, width)[0]
             for i in np.flatnonzero(np.isfinite(values) & ((values < low) | (values > high))):
@@ -74,13 +74,13 @@ class Screens:
                 )
         return values
 
-    def approximate(self, solve: Solve, level: int, normals: Array, indices: IntArray) -> Array:
+    def approximate(self, solve: Solve, level: int, normals: Array, indices: IntArray, call: Call) -> Array:
         """Outputs to five digits."""
         low, high = self.bounds(solve.model, [level], normals, WIDTHS[-1])[0]
         with np.errstate(invalid="ignore"):
             wide = np.flatnonzero(~(np.isfinite(high) & (low >= high - CLOSE * np.abs(high))))
         solve.count_screened(level, len(indices) - len(wide))
-        high[wide] = self.solve(solve, level, normals[wide], indices[wide])
+        high[wide] = self.solve(solve, level, normals[wide], indices[wide], call)
         return np.asarray(high)
 
 

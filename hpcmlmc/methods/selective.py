@@ -6,8 +6,11 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+from scipy.special import ndtri
+
 from hpcmlmc._types import Array
-from hpcmlmc.methods import screening
+from hpcmlmc.methods import ladder, screening
 from hpcmlmc.methods.carried import COST_SHARE, FEWEST_WORTHWHILE, CarriedSamples
 from hpcmlmc.methods.draws import Draws
 from hpcmlmc.methods.hierarchy import Chain, Data
@@ -18,6 +21,13 @@ from hpcmlmc.methods.probabilities import Probabilities
 from hpcmlmc.runtime import summary as rows
 from hpcmlmc.runtime.blocks import round_down
 from hpcmlmc.runtime.sampler import LevelRefused, Planned, Runner
+from hpcmlmc.sampling.mixture import Gaussian, Mixture
+
+_FEWEST_FAILURES = 4  # which give a reliability index to about 0.2
+_STRETCHED_INDEX = 1.2  # the reliability index after stretching, at which one sample in nine fails
+_STRETCHED_SHARE = 0.5  # stretched samples for each one from the inputs' own law
+_SHARE_OF_SOLVES = 0.05  # of `max_solves`, for the first carried samples. All checks together take about three times it
+_NEAREST = 0.25  # the share of the stretched samples that are taken to lie near the limit state
 
 
 class SelectiveProbabilities(Probabilities):
@@ -31,9 +41,10 @@ class SelectiveProbabilities(Probabilities):
         self.own_law = Draws(problem.seed)
         self.most_carried = min(options.carried_samples, options.max_samples or options.carried_samples)
         if options.max_solves:
-            affordable = COST_SHARE * options.max_solves / (self.first_stop + 2)
+            affordable = _SHARE_OF_SOLVES * options.max_solves / (self.first_stop + 2)
             self.most_carried = min(self.most_carried, round_down(affordable, coarse=True))
         self._deepest_possible = self.model.max_level
+        self._stretched: Draws | None = None
 
     @cached_property
     def carried(self) -> CarriedSamples:
@@ -55,11 +66,34 @@ class SelectiveProbabilities(Probabilities):
             return
         for level in range(self.first_stop + 1, finest + 1):
             self.carried.carry(self.own_law, level, self.fewest_carried(level))
+        self._carry_stretched(data)
         if self.ratio(data, finest) < self.pilot.selection.ratio:  # a slow start may not last
-            self.carried.carry(self.draws, finest, min(FEWEST_WORTHWHILE, self.most_carried))
+            few = min(FEWEST_WORTHWHILE, self.most_carried)
+            if self._stretched and not self.draws.density:
+                self.carried.carry_stretched(self._stretched, finest, round(few / _NEAREST))
+            else:
+                self.carried.carry(self.draws, finest, few)
         first_check = self.most_carried * self._cost_of_carrying(self.first_stop + 1)
         self._carry_further(finest, max(COST_SHARE * self._planned_cost(data, wanted), first_check))
         self.least_level = max([self.least_level, *self.carried.refutations])
+
+    def rough_probability(self, data: Data) -> float | None:
+        """The probability of failure, once some stream has seen enough failures to tell its order."""
+        for stream in data.values():
+            if (failures := stream.summary[ladder.FINE]).effective_size >= _FEWEST_FAILURES:
+                return failures.mean
+        return None
+
+    def _carry_stretched(self, data: Data) -> None:
+        """Check the test near a rare failure, which few samples of the inputs' own law come close to."""
+        if self._stretched or not (probability := self.rough_probability(data)):
+            return
+        index, level = -float(ndtri(min(probability, 0.5))), self.first_stop + 1
+        stretch = round(2 * index / _STRETCHED_INDEX) / 2
+        if stretch > 1:
+            wide = Gaussian.round(np.zeros(self.model.dimension(level)), stretch)
+            self._stretched = Draws(self.problem.seed, density=Mixture(np.ones(1), (wide,)))
+            self.carried.carry_stretched(self._stretched, level, math.ceil(_STRETCHED_SHARE * self.most_carried))
 
     def _planned_cost(self, data: Data, wanted: Mapping[int, int]) -> float:
         """The declared seconds of the streams once they have these counts."""
@@ -79,13 +113,15 @@ class SelectiveProbabilities(Probabilities):
             count = min(self.most_carried, round_down(paid_for + max(budget, 0.0) / each, coarse=True))
             if count < min(FEWEST_WORTHWHILE, self.most_carried) or count * (level + 1) > COST_SHARE * self.runner.left:
                 return
-            try:
+            try:  # in long steps only, since each is a barrier
                 if count == self.most_carried or count >= 2 * self.carried.count(self.own_law, level):
-                    self.carried.carry(self.own_law, level, count)  # only in long steps, since each is a barrier
+                    self.carried.carry(self.own_law, level, count, trial=level > finest)
             except LevelRefused:
                 self._deepest_possible = level - 1
                 return
-            if count < self.most_carried:
+            if level in self.carried.failed_trials:
+                self._deepest_possible = level - 1
+            if count < self.most_carried or level > self._deepest_possible:
                 return
             budget -= (count - paid_for) * each
 
@@ -99,9 +135,14 @@ class SelectiveProbabilities(Probabilities):
         return super().first_regular_step + max(self.carried.reordering_level - self.base, 0)
 
     def coupled_margins(self) -> Array:
-        for draws in (self.draws, self.own_law):
-            if (margins := self.carried.deepest(draws)) is not None and len(margins) > self.first_regular_step + 1:
-                return margins
+        """Samples near the limit state are preferred, since the mode that governs there may converge more slowly."""
+        for draws in (self.draws if self.draws.density else self._stretched, self.own_law):
+            margins = self.carried.deepest(draws) if draws else None
+            if margins is None or len(margins) <= self.first_regular_step + 1:
+                continue
+            if draws is self._stretched:
+                return margins[:, np.argsort(np.abs(margins[-1]), kind="stable")[: round(_NEAREST * margins.shape[1])]]
+            return margins
         return super().coupled_margins()
 
     def solves(self, data: Data, level: int, alone: bool) -> dict[int, float]:
@@ -132,9 +173,14 @@ class SelectiveProbabilities(Probabilities):
             return details, warnings
         if not self.pilot.selection.spares_any:
             warnings.append(
-                "The output is often infinite, or exactly the same on levels 0 and 1, so it cannot tell which samples "
+                "The output is often infinite, or exactly the same on two levels, so it cannot tell which samples "
                 "lie near the threshold, and none was spared a finer level. Does the model use its level?"
             )
+        warnings += [
+            f"The model failed on {failed:,} samples that were carried on to level {level} as a check. The estimate "
+            "does not use that level, so they count neither as failures nor as safe."
+            for level, failed in self.carried.failed_trials.items()
+        ]
         if table := self.carried.table():
             details["carried_samples"] = table
         if (level := self.carried.reordering_level) > self.first_stop:

@@ -55,10 +55,11 @@ def test_a_bias_whose_sign_alternates_widens_both_sides():
 
 
 @pytest.mark.parametrize("error", [2.5, -2.5])
-def test_a_level_0_that_is_far_off_does_not_guide_the_density(error):
+def test_a_level_0_that_is_far_off_does_not_leave_the_density_misplaced(error):
     result = run(BiasedLevels(1e-6, error).study(type="importance", rel_tol=0.2))
     known.assert_lands_on(result, 1e-6)
-    assert (result.fit_level, result.form) == (1, "one-term")
+    assert result.form == "one-term"
+    assert result.effective_sample_size > max(row.samples for row in result.levels) / 30
 
 
 # Plain samples cannot reach the rarer members in any reasonable time, so mlmc-sr has the common ones, and more of them.

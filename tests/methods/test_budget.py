@@ -1,5 +1,6 @@
 """`max_solves` holds against a count that the model itself keeps."""
 
+import numpy as np
 import pytest
 
 from hpcmlmc import Study
@@ -38,7 +39,9 @@ def test_no_solve_passes_the_budget(method, seconds, budget):
 def test_the_fit_and_the_checks_shrink_to_leave_an_estimate(budget):
     runs = [counted(budget, 3e-8, seed, type="importance", rel_tol=0.01) for seed in range(10)]
     assert all(0.8 * budget < solves <= budget for _, solves in runs)
-    assert sum(result.interval[0] < 1 / 150 < result.interval[1] < 4 / 150 for result, _ in runs) >= 9
+    assert sum(result.interval[0] < 1 / 150 < result.interval[1] for result, _ in runs) >= 9
+    plain_error = np.sqrt(1 / 150 / (budget / 2))  # of unweighted samples, if each needed only levels 0 and 1
+    assert np.median([result.rmse for result, _ in runs]) < plain_error
 
 
 def test_a_budget_that_is_enough_lets_the_run_converge():

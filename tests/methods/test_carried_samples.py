@@ -110,14 +110,70 @@ def test_a_density_of_more_inputs_than_level_0_has_serves_it_too():
     known.assert_lands_on(run(FinerInput().study(type="importance", rel_tol=0.15)), FinerInput().probability)
 
 
-def test_a_mode_near_failure_that_converges_slowly_overrules_the_declared_ratio():
+@pytest.mark.parametrize(("name", "beta"), [("mlmc-sr", 2.8), ("importance", 5.0)])
+def test_a_mode_near_failure_that_converges_slowly_overrules_the_declared_ratio(name, beta):
     def margin(level, x, y):
-        return 5 - x + np.where(x > 3.5, 0.3 * 1.7**-level, 0.3 * 4.0**-level)
+        return beta - x + np.where(x > beta - 1, 0.3 * 1.7**-level, 0.3 * 4.0**-level)
 
-    method = {"type": "importance", "rel_tol": 0.1}
+    method = {"type": name, "rel_tol": 0.2}
     result = run(study_of(margin, below(0.0), method, max_level=9, error_ratio=4.0, cost_ratio=2.0, **known.QUICK))
-    known.assert_lands_on(result, stats.norm.sf(5))
+    known.assert_lands_on(result, stats.norm.sf(beta))
     assert result.error_ratio == pytest.approx(1.7)
+
+
+@pytest.mark.parametrize(("name", "beta"), [("mlmc-sr", 3.3), ("importance", 4.5)])
+def test_a_steep_mode_whose_error_hides_behind_another_mode_is_found(name, beta):
+    """The second margin is a hundred times larger, so it shows in the output only where it all but fails."""
+
+    def margin(level, x, y):
+        return np.minimum(beta - x + 0.05 * 4.0**-level, 100 * (beta - y + 4.0**-level))
+
+    method = {"type": name, "rel_tol": 0.15}
+    result = run(study_of(margin, below(0.0), method, max_level=6, error_ratio=4.0, **known.QUICK))
+    known.assert_lands_on(result, 1 - stats.norm.cdf(beta) ** 2, errors=2)
+    assert result.carried_samples[0]["refuting"] > 0
+
+
+def test_an_output_that_turns_finite_on_a_finer_level_refutes_the_test():
+    def margin(level, x, y):
+        return np.where((y > 1) & (level < 2), np.inf, 2.5 - x + 0.1 * 4.0**-level)
+
+    method = {"type": "mlmc-sr", "rel_tol": 0.05}
+    result = run(study_of(margin, below(0.0), method, max_level=5, error_ratio=4.0, **known.QUICK))
+    known.assert_lands_on(result, stats.norm.sf(2.5), errors=2)
+
+
+@pytest.mark.parametrize("policy", ["stop", "count"])
+def test_a_model_that_fails_on_a_level_that_only_the_check_uses_keeps_its_answer(policy):
+    def margin(level, x, y):
+        return 2.5 - x + (0.02 * 4.0**-level if level < 3 else np.nan)
+
+    keys = {"max_level": 6, "error_ratio": 4.0, "failures": {"policy": policy}, **known.QUICK}
+    result = run(study_of(margin, below(0.0), {"type": "mlmc-sr", "rel_tol": 0.2}, **keys))
+    known.assert_lands_on(result, stats.norm.sf(2.5))
+    assert "carried on to level 3 as a check" in result.warnings[0]
+
+
+def test_skipped_samples_that_could_move_the_estimate_far_are_not_convergence():
+    def margin(level, x, y):
+        return np.where((y > 0) & (x > 2.4) & (level >= 2), np.nan, 2.5 - x + 0.4 * 4.0**-level)
+
+    keys = {"max_level": 6, "error_ratio": 4.0, "failures": {"policy": "skip", "max_share": 0.3}, **known.QUICK}
+    result = run(study_of(margin, below(0.0), {"type": "mlmc-sr", "rel_tol": 0.1}, **keys))
+    assert result.state == "short"
+    assert "skipped samples could move the estimate" in result.warnings[0]
+    assert result.interval[0] < stats.norm.sf(2.5) < result.interval[1]
+
+
+def test_identical_stand_ins_do_not_switch_selective_refinement_off():
+    @dataclass(frozen=True)
+    class Identical(HiddenMode):
+        def evaluate(self, level, normals):
+            return super().evaluate(level if level > 1 else 0, normals)
+
+    result = run(Identical(share=1e-9, converges_from=2).study(type="mlmc-sr", rel_tol=0.2, carried_samples=0))
+    assert result.levels[3].solves < result.levels[2].solves / 10
+    assert not result.warnings
 
 
 def life(level, x, y):
