@@ -21,6 +21,8 @@ class Gaussian:
         return cls(mean, np.empty((len(mean), 0)), np.empty(0), scale)
 
     def transform(self, z: Array) -> Array:
+        if not len(self.scales):  # NumPy's einsum reads unset memory when it sums over nothing, and may give NaN
+            return np.asarray(self.mean + self.rest * z)
         # einsum, unlike BLAS, adds up a sample's terms in the same order wherever it stands in a batch.
         along = np.einsum("nd,dr->nr", z, self.axes) * (self.scales - self.rest)
         return np.asarray(self.mean + self.rest * z + np.einsum("nr,dr->nd", along, self.axes))
@@ -28,9 +30,10 @@ class Gaussian:
     def log_density(self, x: Array) -> Array:
         """Up to the constant that all Gaussians of its dimension share."""
         offset = x - self.mean
-        along = np.einsum("nd,dr->nr", offset, self.axes)
         distance = np.einsum("nd,nd->n", offset, offset) / self.rest**2
-        distance += np.einsum("nr,nr,r->n", along, along, self.scales**-2.0 - self.rest**-2.0)
+        if len(self.scales):
+            along = np.einsum("nd,dr->nr", offset, self.axes)
+            distance += np.einsum("nr,nr,r->n", along, along, self.scales**-2.0 - self.rest**-2.0)
         volume = np.log(self.scales / self.rest).sum() + len(self.mean) * np.log(self.rest)
         return np.asarray(-distance / 2 - volume)
 

@@ -4,6 +4,7 @@ from scipy import stats
 
 from hpcmlmc import Study
 from hpcmlmc.methods import cross_entropy, importance
+from hpcmlmc.sampling.mixture import Gaussian
 from tests import known
 from tests.harness import below, run, study_of
 
@@ -30,6 +31,14 @@ def test_weights_are_bounded_by_the_defensive_part():
     random = np.random.default_rng(0)
     density = cross_entropy.fit(random.standard_normal((400, 3)) + np.array([5, 0, 0]), np.ones(400))
     assert 15 < density.weights(3 * random.standard_normal((100_000, 3))).max() <= 1 / cross_entropy.DEFENSIVE
+
+
+def test_a_round_gaussian_reads_nothing_behind_its_empty_axes():
+    """An empty array points at memory that may hold anything, such as an infinite output."""
+    axes = np.lib.stride_tricks.as_strided(np.full(8, np.inf), (2, 0), (8, 8))
+    part, z = Gaussian(np.ones(2), axes, np.empty(0), 2.0), np.ones((5, 2))
+    assert part.transform(z).tolist() == [[3.0, 3.0]] * 5
+    assert part.log_density(z) == pytest.approx(-2 * np.log(2))
 
 
 def test_a_pass_or_fail_output_is_found_by_widening():

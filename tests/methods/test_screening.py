@@ -59,6 +59,8 @@ def study(model, **method):
     ids=str,
 )
 def test_screening_gives_the_estimate_of_full_solves_for_a_fraction_of_them(method):
+    """This model's bounds are too loose to stand in for a carried sample's solves, so few samples are carried."""
+    method = method if "type" in method else method | {"carried_samples": 64}
     screened, full = (run(study(Bounded(), screen=screen, **method)) for screen in (True, False))
     assert screened.estimate == full.estimate
     assert [row.samples for row in screened.levels if row.samples] == [

@@ -46,7 +46,9 @@ def test_cheap_blocks_are_grouped_and_the_file_grows_with_the_logarithm_of_the_s
 
 def test_a_long_solve_of_the_ladder_is_a_task_of_its_own_and_goes_first():
     executor = Inline()
-    result = hpcmlmc.run(ladder(seconds_per_solve=0.01), executor=executor)
+    study = ladder(seconds_per_solve=0.01)
+    study["method"]["carried_samples"] = 0  # which are solved on all their levels in one task
+    result = hpcmlmc.run(study, executor=executor)
     single = [task.waiting.level for task in executor.tasks if task.waiting]
     assert min(single) == 3  # the first whose declared cost is 0.2 s or more
     assert single.count(3) == result.levels[3].solves
@@ -54,14 +56,16 @@ def test_a_long_solve_of_the_ladder_is_a_task_of_its_own_and_goes_first():
         assert not task.waiting or before.waiting or before.start <= task.waiting.index < before.stop
 
 
-def test_many_simulated_workers_stay_busy():
-    method = {"type": "mlmc-sr", "rel_tol": 0.02}
+@pytest.mark.parametrize(("carried", "rounds"), [(0, 12), (512, 16)])
+def test_many_simulated_workers_stay_busy(carried, rounds):
+    """Carried samples add a round for each of the levels 2 to 5."""
+    method = {"type": "mlmc-sr", "rel_tol": 0.02, "carried_samples": carried}
     study = Study(
         **study_of(known.from_above, below(-1.0), method, max_level=6, error_ratio=4.0, seconds_per_solve=0.01)
     )
     outcome = simulate(study, workers=32, message_seconds=1e-4)
     assert outcome.busy > 0.85
-    assert outcome.rounds <= 12
+    assert outcome.rounds <= rounds
 
 
 def test_a_large_model_is_sent_only_to_workers_that_lack_it():
