@@ -28,7 +28,8 @@ FEWEST_WORTHWHILE = 32
 """Fewer samples would find only a mode that is common, which is not worth setting up another level for."""
 
 _LENGTHENING = 4
-_WIDENING = 4.0  # times the largest excess. The pilot takes 2, but one outlier says less of the tail behind it.
+_WIDENING = 2.0  # times the largest excess, as for the pilot's samples
+_WIDENING_FOR_JUMPS = 4.0  # beyond twice what the test allows, since one outlier says little of the tail behind it
 _CONFIDENCE = 0.95
 
 
@@ -103,7 +104,8 @@ class CarriedSamples:
                 wrong = (moved > allowed) & (crossed | np.isfinite(margins[-1]))
             if wrong.any():
                 excess = float((moved[wrong] - allowed[wrong]).max())
-                self.selection = self.selection.widened(level, rounded(_WIDENING * excess))
+                factor = _WIDENING_FOR_JUMPS if (moved[wrong] > 2 * allowed[wrong]).any() else _WIDENING
+                self.selection = self.selection.widened(level, rounded(factor * excess))
                 self.refutations[finest] = max(self.refutations.get(finest, 0), int(wrong.sum()))
         return self.selection != before
 

@@ -13,7 +13,6 @@ _PARTS = (1, 2, 3, 4, 6, 8, 12)
 _EM_STEPS = 12
 _MANY_INPUTS = 200  # above which more than two parts cannot be told from noise, and are slow to try
 _PATCHES, _PATCH_SHARE = 16, 0.25  # the most parts that are added for missed regions, and their share together
-_HEAVY = 20  # times the probability, which is ten times the weight of a failure if half of the samples fail
 _FEWEST = 8  # effective samples that a part needs
 
 
@@ -119,16 +118,11 @@ def searching(density: Mixture) -> Mixture:
     return Mixture(shares, density.parts)
 
 
-def covers(density: Mixture, failures: Array, probability: float) -> bool:
-    """Whether none of the failures (n, d) would weigh far too much."""
-    return bool((density.weights(failures) <= _HEAVY * probability).all())
-
-
-def covering(density: Mixture, failures: Array, probability: float) -> Mixture:
-    """Add a unit Gaussian around each of the failures (n, d) that would weigh most, while any weighs far too much."""
+def covering(density: Mixture, failures: Array, heaviest: float) -> Mixture:
+    """Add a unit Gaussian around each of the failures (n, d) that would weigh most, while any is above `heaviest`."""
     share, centres = _PATCH_SHARE / _PATCHES, list[Array]()
     ratios = (1 - _PATCH_SHARE) / density.weights(failures)  # of the new density to the standard normal
-    while len(centres) < _PATCHES and len(ratios) and ratios.min() * _HEAVY * probability < 1:
+    while len(centres) < _PATCHES and len(ratios) and ratios.min() * heaviest < 1:
         centres.append(centre := failures[np.argmin(ratios)])
         ratios += share * np.exp(np.minimum(np.einsum("nd,d->n", failures, centre) - centre @ centre / 2, 600.0))
     if not centres:

@@ -16,6 +16,7 @@ _ELITE = 0.15
 _MAX_STAGES, _REFITS = 30, 4
 _SEARCHES = 4  # each starts from the regions that the one before has found, and gets nearer to their design points
 _SEARCH_SIZES = 1024, 2**14  # fewer samples add little to the fit's own, and more would swell the run file
+_HEAVY = 20  # times the probability, which is ten times the weight of a failure if half of the samples fail
 _MOST_SEARCHED_INPUTS = 30  # with more, a wide sample seldom fails, and its direction is mostly noise
 
 
@@ -83,11 +84,13 @@ def search_for_missed_regions(hierarchy: Probabilities, level: int, fit: Fit) ->
     problem, options, density = hierarchy.problem, hierarchy.options, fit.density
     if density is None or not fit.probability or problem.model.dimension(level) > _MOST_SEARCHED_INPUTS:
         return density
-    wanted = (fit.probability / options.tolerance(fit.probability)) ** 2
+    tolerance = options.tolerance(fit.probability) / fit.probability
     affordable = min((options.max_samples or np.inf) / _SEARCHES, hierarchy.runner.left / (2 * _SEARCHES))
-    samples = round_down(min(float(np.clip(wanted, *_SEARCH_SIZES)), affordable), coarse=True)
+    samples = round_down(min(float(np.clip(tolerance**-2, *_SEARCH_SIZES)), affordable), coarse=True)
     if samples < _SEARCH_SIZES[0]:
         return density
+    # A run takes about 10/tolerance² samples, so one of this weight moves its estimate by a tenth of the tolerance.
+    heaviest = fit.probability * max(1 / tolerance, _HEAVY)
     fitted, failures = density, list[Array]()
     for number in range(_SEARCHES):
         draws, screens = Draws(problem.seed, density=cross_entropy.searching(density)), hierarchy.screens(level, level)
@@ -96,7 +99,7 @@ def search_for_missed_regions(hierarchy: Probabilities, level: int, fit: Fit) ->
         )
         failed = hierarchy.runner.sample({sampler: samples})[sampler].values[ladder.FINE] > 0
         failures.append(sampler.normals(problem.model, 0, samples)[failed, : len(fitted.parts[0].mean)])
-        if cross_entropy.covers(density, failures[-1], fit.probability):
+        if (density.weights(failures[-1]) <= heaviest).all():
             break
-        density = cross_entropy.covering(fitted, np.concatenate(failures), fit.probability)
+        density = cross_entropy.covering(fitted, np.concatenate(failures), heaviest)
     return density
