@@ -107,7 +107,7 @@ class Importance(SelectiveSampling):
     type: Literal["importance"] = "importance"
     quantities: ClassVar[tuple[Any, ...]] = (Probability,)
     form: Literal["auto", "all-levels", "two-level", "one-term"] = "auto"
-    """As for `mlmc-sr`. "one-term" is Q_L alone, from samples that climb the ladder."""
+    """As for `mlmc-sr`. "one-term" estimates the finest level's probability directly, with selective refinement."""
     fit_samples: Annotated[Samples, Field(ge=200, le=10**6)] = 2000
     """Samples in each stage of the fit, which is on level 0 unless that is a poor guide to the finer levels."""
 

@@ -14,7 +14,7 @@ from hpcmlmc.runtime.sampler import Runner
 
 
 class MlmcSr(SelectiveSampling):
-    """MLMC for a probability, in which a sample is refined only while its verdict is in doubt."""
+    """MLMC for a probability, in which a sample is refined only while it is unclear whether it fails."""
 
     type: Literal["mlmc-sr"] = "mlmc-sr"
     form: Literal["auto", "all-levels", "two-level"] = "auto"

@@ -61,7 +61,7 @@ class Tolerance(Method):
     abs_tol: Annotated[Positive, Field(ge=1e-100)] | None = None
     """The root mean square error to reach, in place of `rel_tol`."""
     max_samples: Annotated[Samples, Field(ge=8)] | None = None
-    """The budget, in samples on all levels together. Without one, a run ends once it is plainly hopeless."""
+    """The budget, in samples on all levels together. Without one, a run ends if its tolerance is out of reach."""
 
     @model_validator(mode="after")
     def _has_a_tolerance(self) -> Self:

@@ -59,9 +59,9 @@ class BeamTable(InputTable):
     density: Density = 2.346e-9
     """It only sets the inertia: the beam has no weight."""
     softening_decay: PositiveRatio = 25.0
-    """How fast a bond's force falls past its peak: the paper's k."""
+    """How fast a bond's force falls past its peak: k in Hobbs et al."""
     softening_tail: Ratio = 0.25
-    """The weight of the softening curve's linear part: the paper's α."""
+    """The weight of the softening curve's linear part: α in Hobbs et al."""
     plane: Plane = "stress"
     """Plane "stress", with a Poisson's ratio of 1/3, or plane "strain", with 1/4."""
     speed: Speed = 4.0
