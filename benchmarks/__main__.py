@@ -1,4 +1,4 @@
-"""`make bench`, or `make bench ARGS="solver adapters"`. Each figure is printed beside its target."""
+"""`make bench`, or `make bench ARGS="solver adapters"`. A figure that has a target is printed beside it."""
 
 import os
 import sys
