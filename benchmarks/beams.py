@@ -1,4 +1,7 @@
-"""The peridynamic beam. `python -m benchmarks.beams NOTCHED.h5 UNNOTCHED.h5` prints the tables of docs/beams.md."""
+"""The peridynamic beam.
+
+`python -m benchmarks.beams NOTCHED.h5 UNNOTCHED.h5` prints the tables of docs/validation/beams.md.
+"""
 
 import sys
 
@@ -85,14 +88,14 @@ def tables(paths):
         solve = np.array([model.cost(level) for level in range(len(means))])
         ours = -slope(np.abs(means[1:])) / 2, -slope(variance[1:]) / 2, slope(solve) / 2
         rates += [
-            [name, "The paper", *theirs, 1],
+            [name, "Hobbs et al.", *theirs, 1],
             ["", f"Here, to level {len(means) - 1}", *(f"{r:.2f}" for r in ours)],
         ]
         cost, spread = solve + np.append(0, solve[:-1]), np.var(record.exhibits["outputs"]["values"], ddof=1)
         for error, (samples, plain, saving) in allocations.items():
             needed, alone = np.ceil(optimal_samples(variance, cost, error**2)), np.ceil(spread / error**2)
             gain = alone * solve[-1] / (needed @ cost)
-            for who, row in (("The paper", (samples, plain, saving)), ("Here", (needed, alone, gain))):
+            for who, row in (("Hobbs et al.", (samples, plain, saving)), ("Here", (needed, alone, gain))):
                 counts.append(
                     [name, error, who, "; ".join(f"{n:,.0f}" for n in row[0]), f"{row[1]:,.0f}", f"{row[2]:.3g}"]
                 )

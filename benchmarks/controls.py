@@ -63,13 +63,13 @@ def gain(label, config, method, at_least=None, **keys):
 
 
 def control_variates():
-    """The gain over plain Monte Carlo at the paper's error of 0.4%, with the pilot and all set-up counted."""
+    """The gain over plain Monte Carlo at Fina et al.'s error of 0.4%, with the pilot and all set-up counted."""
     gain("folded plate", "folded-plate", {"rel_tol": 0.004}, at_least=2.4)
     gain("roof at 150 mm", "roof", {"rel_tol": 0.004}, at_least=2.1)
 
 
 def linear_control():
-    """The paper's own choice: a linear analysis on the same mesh as the one control, with its n and m."""
+    """Fina et al.'s own choice: a linear analysis on the same mesh as the one control, with their n and m."""
     for config, elements, n, m in (("folded-plate", [10, 10], 150, 3000), ("roof", [30, 30], 90, 999)):
         levels = [{"elements": elements, "analysis": analysis} for analysis in ("linear", "non-linear")]
         gain(config, config, {"samples": n, "control_samples": m}, **{"model.levels": levels})

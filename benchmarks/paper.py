@@ -1,4 +1,4 @@
-"""`make paper`: writes docs/paper.md and its figure, after Tables 2 and 3 and Figure 7 of Dodwell et al. (2021)."""
+"""`make paper`: writes docs/validation/panel.md, after Tables 2 and 3 and Figure 7 of Dodwell et al. (2021)."""
 
 import tempfile
 from pathlib import Path
@@ -20,50 +20,58 @@ TECHNIQUES = {
     "and Sobol points": "type='importance', extrapolate=true, sampling='sobol'",
 }
 
-PAGE = """# Beside the paper
+PAGE = """# Validation of the panel
 
-Tables 2 and 3 and Figure 7 of Dodwell et al. (2021), on the panel of `configs/panel.toml`. `make paper` writes this
-page, on the machine of [performance.md](performance.md).
+`make paper` writes this page, on the machine of the [performance page](performance.md).
 
-The runs of the first three sections are screened, which gives the samples and the estimate of full solves. Their costs
-are what full solves would take: the solves that were made or screened, times the measured cost of a SLEPc solve
-({solve_costs} on levels 0 to 3). MC runs on the finest level that MLMC-SR chose, with the same sampling error.
+## Checks of the model
 
-## Table 2: P(load < 272.47 kN)
+The ready study `panel` is that of Dodwell et al. (2021). The tests match it with a separately written prototype of the
+same element within 1e-7, and its limit with Navier's closed form, 278,996.48 N. Two stacks with angle errors converge
+to Ritz's series within 0.03%. Twelve thin isotropic plates, with clamped edges, free edges, biaxial loads and shear,
+match Timoshenko and Gere's coefficients within 0.3%.
+
+## Against Dodwell et al. (2021)
+
+These runs repeat their Tables 2 and 3 and Figure 7. They are screened, which gives the same estimate as full solves.
+Each cost is what full solves would take: the solves that were made or screened, times the measured cost of a SLEPc
+solve ({solve_costs} on levels 0 to 3). MC runs on the finest level that MLMC-SR chose, with the same sampling error.
+
+### P(load < 272.47 kN)
 
 {table_2}
 
-The paper has MLMC-SR 4.8 and 19 times cheaper than MLMC and MC at 15%, and 7.4 and 90 times at 3.6%. It needed levels 4
-and 5 for that. The MITC4 element needs two or three levels fewer, and with fewer levels there is less to save.
+Dodwell et al. find MLMC-SR 4.8 and 19 times cheaper than MLMC and MC at 15%, and 7.4 and 90 times at 3.6%. They need
+levels 4 and 5. The MITC4 element needs two or three levels fewer, and with fewer levels there is less to save.
 
-## Table 3: P(load < 268 kN)
+### P(load < 268 kN)
 
 {table_3}
 
-The paper's savings are 69 at 4.3% and 124 at 1.4%. Its row for 0.2% is in [performance.md](performance.md#rare-events).
+Their savings are 69 at 4.3% and 124 at 1.4%. The [performance page](performance.md#rare-events) has the run to 0.2%.
 
-## Figure 7
+### Rates and costs
 
-![Corrections, their variance, the cost of a sample, and cost against tolerance](paper.png)
+![Corrections, their variance, the cost of a sample, and cost against tolerance](panel.png)
 
-The corrections and their variance fall as 1/unknowns, as in the paper. A sample of MLMC-SR costs far less than one of
-MLMC on the fine levels, and its whole cost stays near the inverse square of the tolerance.
+The corrections and their variance fall as 1/unknowns, as theirs do. On the fine levels a sample of MLMC-SR costs far
+less than one of MLMC, and the cost of a run stays near the inverse square of the tolerance.
 
 ## What each technique adds
 
-P(load < 268 kN) to 1%. Each row adds to the one above, and is a whole command from a cold start. At this tolerance,
-building the bases is most of the last three rows' time, so their samples show the gain better. Sobol points, whose
-counts move in powers of two, gain nothing yet.
+Each row finds P(load < 268 kN) to 1%, as a whole command from a cold start, and adds a technique to the row above.
+Building the bases is most of the last three rows' time, so their samples show the gain better. Sobol points come in
+powers of two, and save no samples at this tolerance.
 
 {techniques}
 
 ## What is not reproduced
 
-| | The paper | Here |
+| | Dodwell et al. | Here |
 |---|---|---|
 | Pristine load | 278.59 kN | 278.996 kN, which is Navier's closed form |
 | P(load < 268 kN) | 0.00645 | 0.0083. A shift of 0.2% in the load would account for the difference |
-| Supports | Eq. 43 holds w alone | Hard supports. As printed, the load would converge to about 262 kN |
+| Supports | They hold only the deflection | Hard supports. With theirs, the load would converge to about 262 kN |
 """
 
 
@@ -164,14 +172,14 @@ def main():
             tol: compare(Path(folder, "common.h5"), 272_470.0, tol, METHODS) for tol in (0.15, 0.07, 0.036, 0.014)
         }
         rare = {tol: compare(Path(folder, "rare.h5"), 268_000.0, tol, ("mlmc-sr", "mc")) for tol in (0.043, 0.014)}
-    figure_7(common, ROOT / "docs" / "paper.png")
+    figure_7(common, ROOT / "docs" / "validation" / "panel.png")
     page = PAGE.format(
         solve_costs=", ".join(map(duration, costs()["ours"][:4])),
         table_2=table(common, "Samples", lambda result: [row.samples for row in result.levels]),
         table_3=table(rare, "Solves", full_solves),
         techniques=techniques(),
     )
-    (ROOT / "docs" / "paper.md").write_text(page)
+    (ROOT / "docs" / "validation" / "panel.md").write_text(page)
 
 
 if __name__ == "__main__":

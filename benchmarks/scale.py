@@ -20,7 +20,7 @@ from tests.harness import below, study_of
 
 @dataclass
 class StandIn:
-    """As cheap as a normal, with the panel's costs, and with about the share of fine solves of the paper's Table 3."""
+    """As cheap as a normal, with the panel's costs, and about the share of fine solves of Dodwell et al.'s Table 3."""
 
     costs: list
     sleeps: bool
@@ -89,7 +89,7 @@ def message_seconds():
 
 
 def simulated_ranks():
-    """SIMULATED workers on the workload of the paper's Table 3, at the panel's measured costs"""
+    """SIMULATED workers on the workload of Dodwell et al.'s Table 3, at the panel's measured costs"""
     from benchmarks.panel import costs
 
     figure("measured cost of a task to the controller", 1e3 * message_seconds(), " ms")

@@ -1,4 +1,4 @@
-"""`make paper`: writes docs/waviness.md and its figure, after Table 1 and Figure 5 of Dodwell et al. (2021)."""
+"""`make paper`: writes docs/validation/waviness.md, after Table 1 and Figure 5 of Dodwell et al. (2021)."""
 
 import tempfile
 from pathlib import Path
@@ -14,47 +14,49 @@ from tests.harness import CONFIGS, ROOT
 
 STUDY = CONFIGS / "cosserat.toml"
 SAMPLES = 100
-TABLE_1 = {  # by tolerance: the paper's samples by level, and its saving
+TABLE_1 = {  # by tolerance: the published samples by level, and the published saving
     0.0301: ([513, 237, 34, 8], 3.32),
     0.0063: ([22_014, 6_191, 1_449, 337, 123], 6.36),
 }
 
-PAGE = """# Fibre waviness beside the paper
+PAGE = """# Validation of the wavy fibres
 
-Section 4 of Dodwell et al. (2021), on `configs/cosserat.toml`. [fields.md](fields.md#the-cosserat-model) describes the
-model. `make paper` writes this page.
+This page compares the ready study of the [Cosserat model](../models/cosserat.md) with Dodwell et al. (2021).
+`make paper` writes it.
 
 ## Rates
 
-From `hpcmlmc rates` with {samples} samples on each of levels 0 to 4, and given against the unknowns, as in the paper.
+The [rates](../methods/multilevel.md#the-convergence-test) are against the unknowns. They come from `hpcmlmc rates`,
+with {samples} samples on each of levels 0 to 4.
 
 {rates}
 
-**The paper's α and β are not reproduced** with its growing number of modes. Each level adds rougher modes, and the
+**Their α and β are not reproduced** with their growing number of modes. Each level adds rougher modes, and the
 strength is a minimum over the area, so it keeps falling. With 50 modes on every level the rates come nearer.
 
-## Table 1
+## Sample counts
 
-Samples by eq. 14 from the variances and costs above, for a sampling error of the tolerance over √2, on the paper's
-levels. They are computed, and not run. The last column is the bias that those levels leave, by eq. 19.
+This table compares their Table 1 with the optimal counts on the same levels, for a sampling error of the tolerance over
+√2. The counts are computed from the measured variances and costs, not run. The last column is the bias that remains.
 
 {table}
 
-**The paper's tolerances are not reached on its levels**, since that bias is larger than they are. A run here says so,
-and goes to finer levels or ends short. The paper's row for 0.22% is further out of reach, and is left out.
+**Their tolerances are not reached on their levels**, since the bias is larger. A run here says so, and goes to finer
+levels or ends short. Their row for 0.22% is further out of reach, and is left out.
 
-## Figure 5
+## Strength against misalignment
 
 ![Strength against misalignment](waviness.png)
 
-The mean and the 10% quantile on level 4, each to 1.5%, against the misalignment's standard deviation in degrees. Each
-curve is one command, here for the quantile:
+The plot shows the mean and the 10% quantile on level 4, each to 1.5%, against the misalignment's standard deviation in
+degrees. Each curve is one sweep, here for the quantile:
 
-    hpcmlmc run configs/cosserat.toml --out quantile.h5 {sweep} \\
+    hpcmlmc init cosserat
+    hpcmlmc run cosserat.toml --out quantile.h5 {sweep} \\
         --set "quantity={quantity}" --set "method={method}"
 
 `hpcmlmc report mean.h5 quantile.h5` plots them together. **The 10% quantile does not follow Budiansky's formula**, as
-it does in the paper. This linear model has no buckling term, and the formula is shown only for comparison.
+it does in their Figure 5. This linear model has no buckling term, and the formula is shown only for comparison.
 """
 
 
@@ -71,14 +73,15 @@ def table(found):
         counts = np.ceil(optimal_samples(np.array([row["variance"] for row in levels]), cost[: len(levels)], target))
         ours = last["output_variance"] / target * last["seconds"] / (counts @ cost[: len(levels)])
         bias = abs(last["mean"]) / (2 ** found["alpha"] - 1) / last["output_mean"]
-        for name, samples, gain, left in (("The paper", theirs, saving, ""), ("Here", counts, ours, f"{bias:.1%}")):
+        both = ("Dodwell et al.", theirs, saving, ""), ("Here", counts, ours, f"{bias:.1%}")
+        for name, samples, gain, left in both:
             rows.append([f"{tolerance:.2%}", name, ", ".join(f"{n:.0f}" for n in samples), f"{gain:.1f}", left])
     return markdown(["Tolerance", "", "Samples by level", "Saving over MC", "Bias"], rows)
 
 
 def main():
     growing, fixed = rates(), rates(["model.misalignment.correlation.modes_per_level=0"])
-    rows = [["The paper", 0.786, 0.740, 1.3, "", ""]]
+    rows = [["Dodwell et al.", 0.786, 0.740, 1.3, "", ""]]
     for name, found in (("50 + 50 l modes", growing), ("50 modes", fixed)):
         means = ", ".join(f"{mean:.0f}" for mean in np.cumsum([row["mean"] for row in found["levels"]]))
         check = "passed" if found["consistent"] else "FAILED"
@@ -91,7 +94,7 @@ def main():
             settings = [f"quantity={quantity}", f"method={method}"]
             hpcmlmc("run", STUDY, *sweep, "--out", Path(folder, f"{name}.h5"), settings=settings)
         drawn = compare({name: read_record(Path(folder, f"{name}.h5")) for name in quantities})
-    (ROOT / "docs" / "waviness.png").write_bytes(drawn.image("png"))
+    (ROOT / "docs" / "validation" / "waviness.png").write_bytes(drawn.image("png"))
     page = PAGE.format(
         samples=SAMPLES,
         rates=markdown(["", "α", "β", "γ", "Mean strength by level, MPa", "Consistency check"], rows),
@@ -100,7 +103,7 @@ def main():
         quantity=quantities["quantile"],
         method=method,
     )
-    (ROOT / "docs" / "waviness.md").write_text(page)
+    (ROOT / "docs" / "validation" / "waviness.md").write_text(page)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-# hpcmlmc with Open MPI, PETSc and SLEPc, for multi-rank runs on one machine. See docs/docker.md.
+# hpcmlmc with Open MPI, PETSc and SLEPc, for multi-rank runs on one machine. See docs/guides/docker.md.
 # scripts/test-docker.sh runs these steps without an engine, and knows only the instructions that are used here.
 
 FROM debian:bookworm AS run

@@ -1,6 +1,6 @@
 # RANKS=5 docker compose -f docker/compose.yaml run --rm mpi run /opt/hpcmlmc/configs/panel.toml
 # docker compose -f docker/compose.yaml run --rm test
-# See docs/docker.md.
+# See docs/guides/docker.md.
 
 x-build: &build
   context: ..

@@ -3,7 +3,7 @@
 set -euo pipefail
 
 if ! command -v apt-get >/dev/null; then
-    echo "This is not a Debian system, so these cannot be installed: $*. See docs/install.md." >&2
+    echo "This is not a Debian system, so these cannot be installed: $*. See docs/guides/install.md." >&2
     exit 1
 fi
 missing=()

@@ -1,4 +1,4 @@
-"""Print docs/study-reference.md from the schema: `python scripts/study_reference.py > docs/study-reference.md`."""
+"""Print the key reference from the schema: `python scripts/study_reference.py > docs/reference/keys.md`."""
 
 import ast
 import inspect
@@ -15,10 +15,10 @@ from hpcmlmc.sampling.numbers import Physical
 from hpcmlmc.study import catalogue
 from hpcmlmc.study.study import Tables
 
-INTRODUCTION = """# Study file reference
+INTRODUCTION = """# Key reference
 
-Generated from the schema by `scripts/study_reference.py`. [study-files.md](study-files.md) explains units, paths and
-limits. A key marked † may be a distribution, and its bare number is in the unit shown."""
+`scripts/study_reference.py` generates this page from the schema. [Study files](study-files.md) explains units, paths
+and limits. A key marked † may be a distribution, and its bare number is in the unit shown."""
 
 
 def descriptions(table):

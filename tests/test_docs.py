@@ -3,7 +3,6 @@
 import os
 import re
 import shlex
-import shutil
 import subprocess
 import sys
 import tomllib
@@ -14,13 +13,18 @@ from hpcmlmc import Study
 from hpcmlmc._toml import to_toml
 from tests.harness import CONFIGS, ROOT, cli, cli_json
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 
 
 def python(*args, cwd):
     done = subprocess.run([sys.executable, *args], cwd=cwd, capture_output=True, text=True, timeout=300, env=os.environ)
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def name_of(page):
+    return os.path.relpath(page, DOCS)
 
 
 def blocks_of(page):
@@ -35,21 +39,30 @@ def commands_of(page):
     return [(shlex.split(words, comments=True), ranks) for ranks, words in found]
 
 
-WORKED = ["tutorial.md", "coupling.md", "fields.md", "form.md", "separable.md"]
+WORKED = [
+    "start.md",
+    "guides/own-solver.md",
+    "guides/random-fields.md",
+    "guides/rare-failure.md",
+    "guides/separable.md",
+    "reference/solvers.md",
+]
 COARSE_BEAM = ["model.max_level=1", "method={type='mc', level=0, rel_tol=0.2}", "quantity.cdf=false"]
 COARSE_SHELL = ["model.levels=[{elements=[24, 8], analysis='linear'}, {elements=[24, 8]}]", "method.rel_tol=0.1"]
 EXCERPTS = {  # for a page that shows part of a study: the shipped study that has the rest, and what cuts it down
-    "beams.md": ("beam-notched", ["model.spacing=20", "method={type='mc', level=0, rel_tol=0.2}"]),
-    "cluster.md": ("vessel", []),
-    "control-variates.md": ("folded-plate", []),
-    "laminate.md": ("laminate", []),
-    "panel.md": ("panel", ["model.elements=[16, 12]", "quantity.below=1.0", "method.rel_tol=0.3"]),
-    "shells.md": ("cylinder", [*COARSE_SHELL, "model.imperfection.correlation.modes=40"]),
+    "models/beams.md": ("beam-notched", ["model.spacing=20", "method={type='mc', level=0, rel_tol=0.2}"]),
+    "reference/running.md": ("vessel", []),
+    "guides/control-variates.md": ("folded-plate", []),
+    "models/laminate.md": ("laminate", []),
+    "models/panel.md": ("panel", ["model.elements=[16, 12]", "quantity.below=1.0", "method.rel_tol=0.3"]),
+    "models/shells.md": ("cylinder", [*COARSE_SHELL, "model.imperfection.correlation.modes=40"]),
 }
 COMMANDS = {  # for a page with commands: what cuts its runs down
-    "beams.md": [*COARSE_BEAM, "model.spacing=10"],
-    "cluster.md": ["method.rel_tol=0.003"],
-    "waviness.md": ["method={type='mc', level=0, rel_tol=0.05}"],
+    "guides/cluster.md": ["method.rel_tol=0.003"],
+    "guides/control-variates.md": ["method.rel_tol=0.02"],
+    "models/beams.md": [*COARSE_BEAM, "model.spacing=10"],
+    "validation/beams.md": [*COARSE_BEAM, "model.spacing=10"],
+    "validation/waviness.md": ["method={type='mc', level=0, rel_tol=0.05}"],
 }
 
 
@@ -58,9 +71,9 @@ def settings(keys):
 
 
 def test_every_page_with_an_example_is_run():
-    """The README's commands are those of make, and of the shipped panel in test_shipped.py."""
-    assert {page.name for page in PAGES if blocks_of(page)} == {*WORKED, *EXCERPTS, "README.md"}
-    assert {page.name for page in PAGES if commands_of(page)} == set(COMMANDS)
+    """The README's commands are those of scripts/test-pip.sh, and of the shipped panel in test_shipped.py."""
+    assert {name_of(page) for page in PAGES if blocks_of(page)} == {*WORKED, *EXCERPTS, "../README.md"}
+    assert {name_of(page) for page in PAGES if commands_of(page)} == set(COMMANDS)
 
 
 @pytest.mark.validate
@@ -68,22 +81,20 @@ def test_every_page_with_an_example_is_run():
 def test_excerpts(page, tmp_path):
     """A table with a `type` takes the place of the shipped one, and any other is added to it."""
     name, keys = EXCERPTS[page]
-    ((_, _, text),) = blocks_of(ROOT / "docs" / page)
+    ((_, _, text),) = blocks_of(DOCS / page)
     study = tomllib.loads((CONFIGS / f"{name}.toml").read_text())
     for key, table in tomllib.loads(text).items():
         study[key] = table if "type" in table else study.get(key, {}) | table
     (tmp_path / "study.toml").write_text(to_toml(study))
-    cli("check", "study.toml", *(settings(keys) if page == "shells.md" else []), cwd=tmp_path)
+    cli("check", "study.toml", *(settings(keys) if page == "models/shells.md" else []), cwd=tmp_path)
     assert cli_json("run", "study.toml", *settings(keys), cwd=tmp_path, timeout=1200)["converged"]
 
 
 @pytest.mark.validate
 @pytest.mark.parametrize("page", COMMANDS)
 def test_commands(page, tmp_path):
-    """A launcher gets three ranks, and a group two of them."""
-    shutil.copytree(CONFIGS, tmp_path / "configs")
-    shutil.copy(CONFIGS / "panel-mean.toml", tmp_path / "study.toml")
-    for words, ranks in commands_of(ROOT / "docs" / page):
+    """The folder starts empty, as after a pip install. A launcher gets three ranks, and a group two of them."""
+    for words, ranks in commands_of(DOCS / page):
         if "--ranks-per-sample" in words:
             words[words.index("--ranks-per-sample") + 1] = "2"
         cuts = {"run": settings(COMMANDS[page]), "plan": ["--pilot", "2s"]}.get(words[0], [])
@@ -93,7 +104,7 @@ def test_commands(page, tmp_path):
 @pytest.mark.parametrize("page", WORKED)
 def test_examples(page, tmp_path):
     """A block marked `file=NAME` is that file. Other blocks are commands or scripts, which must succeed."""
-    blocks = blocks_of(ROOT / "docs" / page)
+    blocks = blocks_of(DOCS / page)
     for language, name, text in blocks:
         if name:
             (tmp_path / name).write_text(text)
@@ -108,10 +119,15 @@ def test_examples(page, tmp_path):
 
 
 def test_the_reference_is_what_the_schema_gives():
-    assert python("scripts/study_reference.py", cwd=ROOT) == (ROOT / "docs" / "study-reference.md").read_text()
+    assert python("scripts/study_reference.py", cwd=ROOT) == (DOCS / "reference" / "keys.md").read_text()
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_readme_links_to_every_page():
+    linked = {ROOT / target for target in re.findall(r"\]\((docs/[^)#]*\.md)", PAGES[0].read_text())}
+    assert linked == set(PAGES[1:])
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\(([^)#]*)(?:#([^)]+))?\)", page.read_text()):
         path = page.parent / target if target else page

@@ -1,6 +1,6 @@
 """A reduced basis for a family K(c) x = λ G x with K(c) = Σ cᵢ Kᵢ, and the bounds on λ that it proves.
 
-docs/panel.md derives the lower bound.
+docs/models/panel.md derives the lower bound.
 """
 
 from collections.abc import Callable

@@ -1,6 +1,6 @@
 """Everything that is known of a run, and its form in HDF5. No other module imports h5py.
 
-docs/run-file.md describes the format.
+docs/reference/run-file.md describes the format.
 """
 
 import io

@@ -110,7 +110,7 @@ def test_a_mode_that_the_median_load_does_not_stress():
 
 
 def test_the_manuals_example():
-    example = (ROOT / "docs" / "laminate.md").read_text().split("```")[1].removeprefix("toml")
+    example = (ROOT / "docs" / "models" / "laminate.md").read_text().split("```")[1].removeprefix("toml")
     result = run(tomllib.loads(example))
     assert (result.converged, result.warnings) == (True, ())
     assert result.governing.startswith(("ply4@90, matrix", "ply5@90, matrix"))
