@@ -8,6 +8,7 @@ import typing
 
 from hpcmlmc._schema import Table
 from hpcmlmc._toml import toml_value
+from hpcmlmc.models.shells.tables import ShellTable
 from hpcmlmc.runtime.failures import Failures
 from hpcmlmc.sampling.distributions import DISTRIBUTIONS
 from hpcmlmc.sampling.fields.correlation import Correlation
@@ -57,18 +58,32 @@ def rows(table, names, prefix=""):
             yield from rows(inner, inner.model_fields, f"{prefix}{name}.")
 
 
+def key_table(table, names):
+    return "\n".join(["| Key | Default | Meaning |", "|---|---|---|", *rows(table, names)])
+
+
 def section(title, table, names):
     about = " ".join((table.__doc__ or "").split())
-    listed = ["| Key | Default | Meaning |", "|---|---|---|", *rows(table, names)]
-    return "\n\n".join(filter(None, [title, about, "\n".join(listed) if names else ""]))
+    return "\n\n".join(filter(None, [title, about, key_table(table, names) if names else ""]))
 
 
-def sections(tables, tag):
+def sections(tables, tag, omitted=()):
     for table in tables:
         name = table.model_fields[tag].default
-        yield section(
-            f'### `{tag} = "{name}"`', table, [key for key in table.model_fields if key not in (tag, "correlation")]
-        )
+        keys = [key for key in table.model_fields if key not in (tag, "correlation", *omitted)]
+        yield section(f'### `{tag} = "{name}"`', table, keys)
+
+
+def models():
+    """The keys that are the same for every shell are listed once, before the first shell."""
+    shells = [model for model in catalogue.MODELS if issubclass(model, ShellTable)]
+    inherited = [key for key in ShellTable.model_fields if key != "type"]
+    shared = [key for key in inherited if len({tuple(rows(shell, [key])) for shell in shells}) == 1]
+    for model in catalogue.MODELS:
+        if model is shells[0]:
+            names = ", ".join(f"`{shell.model_fields['type'].default}`" for shell in shells)
+            yield f"### Keys of {names}\n\n{key_table(model, shared)}"
+        yield from sections([model], "type", omitted=shared if model in shells else ())
 
 
 def methods():
@@ -94,7 +109,7 @@ def reference():
         INTRODUCTION,
         section("## The top level", Tables, ["seed"]),
         "## `[model]`",
-        *sections(catalogue.MODELS, "type"),
+        *models(),
         "## `[quantity]`",
         *sections(catalogue.QUANTITIES, "type"),
         "## `[method]`",
