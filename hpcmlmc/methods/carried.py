@@ -129,9 +129,7 @@ class CarriedSamples:
             reached = sum(count for finest, count in counts.items() if finest >= level)
             unseen = 1 - (1 - _CONFIDENCE) ** (1 / reached) if reached else 1.0
             refuting = self.refutations.get(level, 0)
-            rows.append(
-                {"level": level, "samples": reached, "refuting": refuting, "unseen_share": float(f"{unseen:.2g}")}
-            )
+            rows.append({"level": level, "samples": reached, "refuting": refuting, "unseen_share": unseen})
         return rows
 
 
