@@ -11,9 +11,9 @@ import hpcmlmc
 from benchmarks.measuring import figure, in_new_process
 from benchmarks.panel import timed
 from benchmarks.paper import markdown
-from hpcmlmc.methods.allocation import optimal_samples
-from hpcmlmc.runtime.loading import read_record
+from hpcmlmc.methods.multilevel.allocation import optimal_samples
 from hpcmlmc.runtime.process import peak_memory
+from hpcmlmc.runtime.storage.loading import read_record
 from hpcmlmc.sampling.streams import normals
 from hpcmlmc.stats.rates import slope
 from tests.harness import CONFIGS

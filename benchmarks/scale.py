@@ -13,8 +13,8 @@ from benchmarks.measuring import figure, in_new_process
 from benchmarks.simulation import simulate
 from hpcmlmc._launcher import is_first_rank
 from hpcmlmc.runtime import scheduler
-from hpcmlmc.runtime.loading import read_record
 from hpcmlmc.runtime.process import peak_memory
+from hpcmlmc.runtime.storage.loading import read_record
 from tests.harness import below, study_of
 
 

@@ -5,7 +5,7 @@ import itertools
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 
-from hpcmlmc.runtime.pool import Pool
+from hpcmlmc.runtime.executors.pool import Pool
 from hpcmlmc.runtime.result import Result
 from hpcmlmc.runtime.summary import SOLVES
 from hpcmlmc.runtime.worker import perform

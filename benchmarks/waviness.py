@@ -7,9 +7,9 @@ import numpy as np
 
 from benchmarks.measuring import hpcmlmc
 from benchmarks.paper import markdown
-from hpcmlmc.methods.allocation import optimal_samples
+from hpcmlmc.methods.multilevel.allocation import optimal_samples
 from hpcmlmc.report.comparing import compare
-from hpcmlmc.runtime.loading import read_record
+from hpcmlmc.runtime.storage.loading import read_record
 from tests.harness import CONFIGS, ROOT
 
 STUDY = CONFIGS / "cosserat.toml"

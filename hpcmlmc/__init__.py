@@ -10,8 +10,8 @@ from hpcmlmc._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from hpcmlmc.models.protocol import Model
-    from hpcmlmc.runtime.loading import load
     from hpcmlmc.runtime.result import Result
+    from hpcmlmc.runtime.storage.loading import load
     from hpcmlmc.study.running import run
     from hpcmlmc.study.study import Study
 
@@ -22,7 +22,7 @@ _HOMES = {
     "Model": "models.protocol",
     "Result": "runtime.result",
     "Study": "study.study",
-    "load": "runtime.loading",
+    "load": "runtime.storage.loading",
     "run": "study.running",
 }
 

@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from hpcmlmc.cli.output import show, write
 from hpcmlmc.report.export import files
-from hpcmlmc.runtime.loading import read_record
+from hpcmlmc.runtime.storage.loading import read_record
 
 
 def main(args: Namespace) -> int:

@@ -9,14 +9,14 @@ from hpcmlmc import _format as fmt
 from hpcmlmc.cli.main import EXIT_STATUS
 from hpcmlmc.cli.output import prints_to_stderr, show
 from hpcmlmc.cli.starting import describe_pool, elapsed, on_workers, read_study
+from hpcmlmc.runtime.executors.pool import Pool
 from hpcmlmc.runtime.memory import format_memory
-from hpcmlmc.runtime.pool import Pool
 from hpcmlmc.runtime.result import Result
 from hpcmlmc.runtime.stopping import parse_time
 
 if TYPE_CHECKING:
     from hpcmlmc.runtime.controller import Controller
-    from hpcmlmc.runtime.pilot import Prediction
+    from hpcmlmc.runtime.cost_estimate import Prediction
 
 _TIME_MARGIN, _MEMORY_MARGIN = 1.5, 1.25
 
@@ -27,14 +27,14 @@ def main(args: Namespace) -> int:
 
 def _control(args: Namespace, pool: Pool) -> int:
     from hpcmlmc.cli.progress import display
-    from hpcmlmc.runtime.pilot import Pilot
+    from hpcmlmc.runtime.cost_estimate import CostEstimator
     from hpcmlmc.study.running import Sitting, conduct
 
     seconds, study = parse_time(args.pilot), read_study(args)
     tables, predictions = study._tables, []
 
     def method(controller: "Controller") -> Result:
-        pilot = Pilot(controller, seconds)
+        pilot = CostEstimator(controller, seconds)
         result = pilot.run(lambda runner: tables.method.run(tables.problem, runner))
         predictions.append(pilot.predict(args.ranks))
         return result

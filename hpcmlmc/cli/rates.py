@@ -10,7 +10,7 @@ from hpcmlmc._errors import StudyError
 from hpcmlmc.cli.main import EXIT_STATUS
 from hpcmlmc.cli.output import prints_to_stderr, show
 from hpcmlmc.cli.starting import describe_pool, elapsed, on_workers, read_study
-from hpcmlmc.runtime.pool import Pool
+from hpcmlmc.runtime.executors.pool import Pool
 from hpcmlmc.runtime.result import Result
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ def main(args: Namespace) -> int:
 
 def _control(args: Namespace, pool: Pool) -> int:
     from hpcmlmc.cli.progress import display
-    from hpcmlmc.methods.convergence import convergence_test
+    from hpcmlmc.methods.multilevel.convergence_test import convergence_test
     from hpcmlmc.models.protocol import converges_from
     from hpcmlmc.study.running import Sitting, conduct
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from hpcmlmc._errors import StudyError
 from hpcmlmc.cli.output import show, write
-from hpcmlmc.runtime.loading import read_record
+from hpcmlmc.runtime.storage.loading import read_record
 
 
 def main(args: Namespace) -> int:

@@ -8,7 +8,7 @@ from hpcmlmc._errors import StudyError
 from hpcmlmc.cli.main import EXIT_STATUS
 from hpcmlmc.cli.output import prints_to_stderr, show
 from hpcmlmc.cli.starting import describe_pool, elapsed, on_workers, read_study
-from hpcmlmc.runtime.pool import Pool
+from hpcmlmc.runtime.executors.pool import Pool
 from hpcmlmc.runtime.stopping import parse_time
 
 

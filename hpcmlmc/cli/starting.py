@@ -10,9 +10,9 @@ import psutil
 
 from hpcmlmc.cli.main import reporting
 from hpcmlmc.cli.output import prints_to_stderr
-from hpcmlmc.runtime.launch import with_pool
+from hpcmlmc.runtime.executors.launch import with_pool
+from hpcmlmc.runtime.executors.pool import Pool
 from hpcmlmc.runtime.memory import parse_memory
-from hpcmlmc.runtime.pool import Pool
 from hpcmlmc.study.reading import parse_setting
 
 if TYPE_CHECKING:

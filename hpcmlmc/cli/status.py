@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from hpcmlmc.cli.output import show
 from hpcmlmc.cli.summary import summary
-from hpcmlmc.runtime.loading import load
+from hpcmlmc.runtime.storage.loading import load
 
 
 def main(args: Namespace) -> int:

@@ -1,1 +1,1 @@
-"""Private. Plies, lamination theory, homogenisation and failure criteria."""
+"""The mechanics of composites: plies, lamination theory, homogenisation and failure criteria."""

@@ -1,1 +1,1 @@
-"""Private. Meshes, elements, sparse solvers and reduced bases."""
+"""Finite elements: meshes, elements, sparse solvers, path following and reduced bases."""

@@ -1,1 +1,1 @@
-"""Private. Estimators, as plain loops that ask for samples and get summaries."""
+"""The methods of estimation. Each is a plain loop that asks the runtime for samples, and knows no model or file."""

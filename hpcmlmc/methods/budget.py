@@ -1,20 +1,26 @@
-"""A limit on the solves of a run, whatever they are for."""
+"""The limits on a run: the solves that the user allows, and the sizes at which it gives up without a budget."""
 
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from hpcmlmc.methods.outputs import Levels
+from hpcmlmc.methods.samplers import CoupledSampler
 from hpcmlmc.models.protocol import Model
 from hpcmlmc.runtime.blocks import round_up
 from hpcmlmc.runtime.result import Result
 from hpcmlmc.runtime.sampler import Assess, Planned, Runner, Sampler
 from hpcmlmc.runtime.summary import RETRIED, SOLVES, Summary
 
+MAX_SAMPLES = 10**11
+"""Samples beyond which a run with no budget does not set out."""
 
-class OutOfSolves(Exception):
-    """A round might pass the limit, so it was not begun."""
+GIVE_UP_SECONDS = 600.0
+"""The declared seconds after which a run with no budget gives up, if it has seen nothing to go by."""
+
+
+class EndsShort(Exception):
+    """A run cannot reach its tolerance. The arguments are its reasons, as sentences for the result's warnings."""
 
 
 @dataclass
@@ -41,7 +47,9 @@ class SolveBudget:
     def _most_solves(self, sampler: Sampler, count: int) -> int:
         have = self._used[sampler.key].samples if sampler.key in self._used else 0
         each = (
-            sampler.level - sampler.lowest + 1 if isinstance(sampler, Levels) else len(sampler.block_levels(self.model))
+            sampler.level - sampler.lowest + 1
+            if isinstance(sampler, CoupledSampler)
+            else len(sampler.block_levels(self.model))
         )
         return each * max(round_up(count, sampler.is_coarse(self.model)) - have, 0)
 
@@ -49,7 +57,7 @@ class SolveBudget:
         if self.limit is None:
             return self.runner.sample(wanted, assess)
         if sum(self._most_solves(sampler, count) for sampler, count in wanted.items()) > max(self.left, 0):
-            raise OutOfSolves(self.exhausted)
+            raise EndsShort(self.exhausted)
         summaries = self.runner.sample(wanted, assess)
         for sampler, summary in summaries.items():
             self._used[sampler.key] = max(summary, self._used.get(sampler.key, summary), key=lambda s: s.samples)

@@ -8,7 +8,7 @@ from pydantic import Field
 
 from hpcmlmc._schema import BadKey, Count
 from hpcmlmc._types import Array
-from hpcmlmc.methods.errands import Errand, Points, ask
+from hpcmlmc.methods.ask_tell import Coroutine, Points, ask
 from hpcmlmc.methods.options import Problem, Tolerance, check_level
 from hpcmlmc.methods.quantities import Probability
 from hpcmlmc.runtime.sampler import Call
@@ -37,13 +37,13 @@ class LimitState:
             outputs = self.threshold * (2 - self.threshold / np.maximum(outputs, 1e-9 * self.threshold))
         return self.sign * (outputs - self.threshold)
 
-    def at(self, points: Array, moves: Array | None = None) -> Errand[Array]:
+    def at(self, points: Array, moves: Array | None = None) -> Coroutine[Array]:
         return self.margin((yield from ask(Points(self.level, np.atleast_2d(points), self.call, moves))))
 
-    def value(self, point: Array) -> Errand[float]:
+    def value(self, point: Array) -> Coroutine[float]:
         return float((yield from self.at(point))[0])
 
-    def gradient(self, point: Array) -> Errand[Array]:
+    def gradient(self, point: Array) -> Coroutine[Array]:
         """The model's own."""
         return self.sign * (yield from ask(Points(self.level, point[None], self.call, gradient=True)))
 

@@ -71,10 +71,10 @@ class OneLevel(Tolerance):
         return {"discretisation_bias": note} if model.max_level else {}
 
 
-def reaches(doubt: float) -> Array:
+def reaches(variance_cv: float) -> Array:
     """The standard errors from an estimate to the ends of its 95% interval: on a short tail's side, and a long one's.
 
-    `doubt` is the relative error of its variance. It gives Student's degrees of freedom (Satterthwaite), and it bounds
-    the skewness, which moves an end by the first term of Edgeworth's expansion.
+    `variance_cv` is the relative error of its variance. It gives Student's degrees of freedom (Satterthwaite), and it
+    bounds the skewness, which moves an end by the first term of Edgeworth's expansion.
     """
-    return np.asarray(stdtrit(max(2 / doubt**2, 3), 0.975) + np.array([0.0, 1.45 * min(doubt, 1.0)]))
+    return np.asarray(stdtrit(max(2 / variance_cv**2, 3), 0.975) + np.array([0.0, 1.45 * min(variance_cv, 1.0)]))

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcmlmc._errors import SolveError
 from hpcmlmc._types import Array, BoolArray, IntArray
-from hpcmlmc.methods.draws import Drawn, Draws
+from hpcmlmc.methods.normal_source import NormalSource, RandomSampler
 from hpcmlmc.models.protocol import Model, Screening
 from hpcmlmc.runtime.failures import SampleFailed
 from hpcmlmc.runtime.sampler import USUAL, Call, Rows, Runner, Sampler, Solve
@@ -119,7 +119,7 @@ class Build(Sampler):
 
 
 @dataclass(frozen=True, eq=False)
-class Audit(Drawn):
+class Audit(RandomSampler):
     """Checks a new screen. The audits within the streams seldom reach the fine levels."""
 
     screens: Screens
@@ -147,11 +147,13 @@ def refusal(model: Model) -> str | None:
 
 def preparation(seed: int, level: int) -> tuple[Sampler, ...]:
     """What a level's screen takes, for a forecast."""
-    return Build(level), *[Audit(Draws(seed), "audit", level, Screens({}))] * _FIRST_AUDITS
+    return Build(level), *[Audit(NormalSource(seed), "audit", level, Screens({}))] * _FIRST_AUDITS
 
 
 def build_screens(seed: int, levels: list[int], runner: Runner) -> dict[int, Array]:
     built = runner.sample({Build(level): 1 for level in levels})
     data = {sampler.level: np.ascontiguousarray(summary.values[:, 0]) for sampler, summary in built.items()}
-    runner.sample({Audit(Draws(seed), "audit", level, Screens({level: data[level]})): _FIRST_AUDITS for level in data})
+    runner.sample(
+        {Audit(NormalSource(seed), "audit", level, Screens({level: data[level]})): _FIRST_AUDITS for level in data}
+    )
     return data

@@ -1,1 +1,1 @@
-"""Private. The Model protocol, the built-in models, and adapters for users' solvers."""
+"""The `Model` protocol, the built-in models, and the adapters for users' own solvers."""

@@ -19,7 +19,7 @@ def _within_limits(inputs: Any) -> Any:
     return inputs
 
 
-class Hierarchy(InputTable):
+class UserSolverTable(InputTable):
     """The keys that describe a user's own solver."""
 
     inputs: Annotated[dict[str, Scalar], BeforeValidator(_within_limits)]
@@ -41,7 +41,7 @@ class Hierarchy(InputTable):
         return self
 
 
-class ExternalSolver(Hierarchy):
+class ExternalSolver(UserSolverTable):
     """A solver in another process, which may have to be told more than the level's number."""
 
     levels: dict[str, list[int | float | str]] = Field(default_factory=dict)
@@ -75,9 +75,9 @@ class ExternalSolver(Hierarchy):
 
 
 class UserSolver(InputModel):
-    """A model that a `Hierarchy` describes."""
+    """A model that a `UserSolverTable` describes."""
 
-    def __init__(self, table: Hierarchy, assumed_seconds: float, domain: Domain | None = None) -> None:
+    def __init__(self, table: UserSolverTable, assumed_seconds: float, domain: Domain | None = None) -> None:
         # A TOML table has no order, so the order of its keys must not decide which normal an input gets.
         try:
             self.inputs = Inputs(dict(sorted(table.inputs.items())), domain, table.copula)

@@ -12,7 +12,7 @@ from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo, mod
 from hpcmlmc._errors import Unavailable
 from hpcmlmc._schema import BadKey, Count, Flag, Positive, Real, Table, folder
 from hpcmlmc._types import Array
-from hpcmlmc.models.adapter import Hierarchy, UserSolver, each_sample
+from hpcmlmc.models.adapter import UserSolver, UserSolverTable, each_sample
 from hpcmlmc.models.base import joined
 from hpcmlmc.models.usercode import UserObject
 from hpcmlmc.sampling.fields.domain import Domain
@@ -54,7 +54,7 @@ class Places(Table):
         return Domain(tuple(np.maximum(points.max(axis=0), 1e-9).tolist()), scattered=points)
 
 
-class PythonTable(Hierarchy):
+class PythonTable(UserSolverTable):
     """A function `f(level, **inputs)` that takes one array an input and returns one array."""
 
     type: Literal["python"] = "python"

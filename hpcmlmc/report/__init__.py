@@ -1,1 +1,1 @@
-"""Private. Results for people: words, tables, plots and pages. It reads run files only."""
+"""Results for people, as text, tables, plots and pages. This package reads only run files."""

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from hpcmlmc.report.canvas import BLUE, GREY, ORANGE, STYLE, Drawn, canvas, logarithmic, plain
-from hpcmlmc.runtime.record import Record
+from hpcmlmc.runtime.storage.record import Record
 
 _COLOURS = (BLUE, ORANGE, GREY, "#2e8b57", "#8b3a8b")
 

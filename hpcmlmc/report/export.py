@@ -9,8 +9,8 @@ from typing import Any
 
 from hpcmlmc._toml import toml_value
 from hpcmlmc.report.facts import listings
-from hpcmlmc.runtime.record import Record
 from hpcmlmc.runtime.result import plain
+from hpcmlmc.runtime.storage.record import Record
 
 _POINT = ("given", "value")
 

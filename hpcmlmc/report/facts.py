@@ -8,7 +8,7 @@ from hpcmlmc import _format as fmt
 from hpcmlmc.runtime.result import Result, result_from
 
 _INITIALS = ("cv", "form", "sorm")
-VERDICTS = {
+STATE_TEXTS = {
     "converged": "converged",
     "short": "NOT CONVERGED: it ended short of its tolerance",
     "stopped": "NOT CONVERGED: it stopped early, and the same command resumes it",
@@ -28,7 +28,7 @@ def state(result: Result) -> str:
     if result.converged and any(is_unchecked(result_from(run)) for run in result.details.get("runs", [])):
         return "UNCHECKED: it finished, but some of its runs have no tolerance or no error estimate"
     if not is_unchecked(result):
-        return VERDICTS[result.state]
+        return STATE_TEXTS[result.state]
     return f"UNCHECKED: it finished, but has no {'tolerance' if math.isfinite(result.rmse) else 'error estimate'}"
 
 

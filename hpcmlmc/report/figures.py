@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from hpcmlmc.report import pictures
 from hpcmlmc.report.canvas import BLUE, GREY, ORANGE, STYLE, Drawn, canvas, logarithmic, plain
 from hpcmlmc.report.comparing import sweeps
-from hpcmlmc.runtime.record import Record
+from hpcmlmc.runtime.storage.record import Record
 
 
 def error_budget(record: Record) -> Drawn | None:

@@ -12,7 +12,7 @@ from hpcmlmc._toml import to_toml, toml_value
 from hpcmlmc.report import facts, figures, pictures
 from hpcmlmc.report.canvas import Drawn
 from hpcmlmc.report.comparing import compare
-from hpcmlmc.runtime.record import Record
+from hpcmlmc.runtime.storage.record import Record
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
@@ -82,7 +82,7 @@ def _article(name: str, record: Record) -> Markup:
     tables = {title: (tag("h3", title), _table(*table)) for title, table in facts.tables(result).items()}
     carried = tables.pop("Carried samples", ())
     state = facts.state(result)
-    colour = result.state if state == facts.VERDICTS[result.state] else "unchecked"
+    colour = result.state if state == facts.STATE_TEXTS[result.state] else "unchecked"
     return tag(
         "article",
         tag("p", name, class_="name"),

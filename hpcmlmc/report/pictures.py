@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from hpcmlmc._pictures import Map, Picture, exhibit_of
 from hpcmlmc.report.canvas import BLUE, GREY, ORANGE, Drawn, logarithmic, plain
-from hpcmlmc.runtime.record import Record
+from hpcmlmc.runtime.storage.record import Record
 
 Panel = Mapping[str, Any]
 

@@ -1,1 +1,1 @@
-"""Private. Blocks, scheduling, executors, the run file and stopping."""
+"""Runs a method's samples on workers, saves them, and stops and resumes the run."""

@@ -9,15 +9,15 @@ from typing import Any, Protocol
 from hpcmlmc._errors import RunError, SampleError, StudyError
 from hpcmlmc.runtime import blocks
 from hpcmlmc.runtime.accounts import Accounts
-from hpcmlmc.runtime.checkpoints import Checkpoints, SaveFailed
-from hpcmlmc.runtime.ledger import Ledger
+from hpcmlmc.runtime.executors.pool import Pool
 from hpcmlmc.runtime.memory import format_memory
-from hpcmlmc.runtime.pool import Pool
-from hpcmlmc.runtime.portrait import Portrait
+from hpcmlmc.runtime.model_figures import ModelFigures
 from hpcmlmc.runtime.result import Result, State
 from hpcmlmc.runtime.sampler import Assess, LevelRefused, Sampler
 from hpcmlmc.runtime.scheduler import Scheduler, StreamFailed
 from hpcmlmc.runtime.stopping import Stopped, Stopper
+from hpcmlmc.runtime.storage.checkpoints import Checkpoints, SaveFailed
+from hpcmlmc.runtime.storage.ledger import Ledger
 from hpcmlmc.runtime.summary import SOLVES, Summary
 from hpcmlmc.runtime.usage import Usage
 from hpcmlmc.runtime.worker import Setting
@@ -90,19 +90,19 @@ class Controller:
             for sampler in missing:
                 self._check_memory(sampler)
             self.usage.rounds += 1
-            self._scheduler.run(missing | self._portrait(), self._tick)
+            self._scheduler.run(missing | self._model_figures(), self._tick)
         summaries = self._prefixes(counts)
         self.accounts.enter(summaries)
         self._round = {}, None
         return summaries
 
-    def _portrait(self) -> dict[Sampler, tuple[Ledger, int]]:
+    def _model_figures(self) -> dict[Sampler, tuple[Ledger, int]]:
         """The model's picture of itself, which is drawn alongside the first round."""
         if not (self.checkpoints.path and hasattr(self.setting.model, "pictures")) or "model" in self._record.exhibits:
             return {}
-        ledger = self._record.ledgers.setdefault(Portrait.key, Ledger())
-        self.exhibit("model", lambda: Portrait.exhibit(ledger.prefix(1)))
-        return {Portrait(): (ledger, 1)}
+        ledger = self._record.ledgers.setdefault(ModelFigures.key, Ledger())
+        self.exhibit("model", lambda: ModelFigures.exhibit(ledger.prefix(1)))
+        return {ModelFigures(): (ledger, 1)}
 
     def exhibit(self, name: str, make: Callable[[], dict[str, Any]]) -> None:
         self._exhibits[name] = make

@@ -13,7 +13,7 @@ def installation() -> dict[str, str]:
     found = {"MPI": "not found, so runs use this machine's cores", "PETSc": "not found, so built-in models use SciPy"}
     petsc.prepare()
     try:
-        from hpcmlmc.runtime import mpi
+        from hpcmlmc.runtime.executors import mpi
 
         launcher = shutil.which("mpirun") or shutil.which("srun") or "not found"
         found["MPI"] = f"{' '.join(mpi.library().split())}; launcher: {launcher}"

@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 
 from hpcmlmc._errors import RunError
 from hpcmlmc.runtime import blocks
+from hpcmlmc.runtime.executors.pool import Pool
 from hpcmlmc.runtime.failures import SampleFailed, allowance, too_many
-from hpcmlmc.runtime.ledger import Ledger
-from hpcmlmc.runtime.pool import Pool
 from hpcmlmc.runtime.sampler import Sampler, Waiting
+from hpcmlmc.runtime.storage.ledger import Ledger
 from hpcmlmc.runtime.usage import Usage
 from hpcmlmc.runtime.worker import Parcel, Reply, Setting, Task
 
@@ -21,7 +21,7 @@ _TICK = 0.1
 
 
 @dataclass
-class Stream:
+class StreamInRound:
     """A sampler's part in one round."""
 
     sampler: Sampler
@@ -55,9 +55,9 @@ class Scheduler:
     def __init__(self, pool: Pool, setting: Setting, usage: Usage, is_shared: Callable[[int], bool]) -> None:
         self._pool, self._setting, self._usage, self._is_shared = pool, setting, usage, is_shared
         self._parcel = Parcel.of(setting)
-        self._streams: dict[str, Stream] = {}
-        self._round: list[Stream] = []
-        self._single: list[tuple[float, int, Stream, Task]] = []  # a heap of the tasks that are ready-made
+        self._streams: dict[str, StreamInRound] = {}
+        self._round: list[StreamInRound] = []
+        self._single: list[tuple[float, int, StreamInRound, Task]] = []  # a heap of the tasks that are ready-made
         self._order = itertools.count()
         self._total = self._left = 0.0
 
@@ -66,11 +66,11 @@ class Scheduler:
         """Of this round, by declared cost."""
         return 1 - self._left / self._total if self._total else 1.0
 
-    def _stream(self, sampler: Sampler, ledger: Ledger) -> Stream:
+    def _stream(self, sampler: Sampler, ledger: Ledger) -> StreamInRound:
         if sampler.key not in self._streams:
             model = self._setting.model
             shared = tuple(filter(self._is_shared, sampler.block_levels(model)))
-            self._streams[sampler.key] = Stream(
+            self._streams[sampler.key] = StreamInRound(
                 sampler, ledger, Parcel.of(sampler), sampler.cost(model), model.dimension(sampler.level), shared,
                 model.cost(sampler.level), failed=sum(piece.failed for piece in ledger.pieces()),
             )  # fmt: skip
@@ -108,10 +108,10 @@ class Scheduler:
             if finished:
                 self._record(*finished)
 
-    def _queue(self, stream: Stream, task: Task, seconds: float) -> None:
+    def _queue(self, stream: StreamInRound, task: Task, seconds: float) -> None:
         heapq.heappush(self._single, (-seconds, next(self._order), stream, task))
 
-    def _queue_waiting(self, stream: Stream, start: int, samples: list[Waiting]) -> None:
+    def _queue_waiting(self, stream: StreamInRound, start: int, samples: list[Waiting]) -> None:
         for sample in samples:
             shared = (sample.level,) if self._is_shared(sample.level) else ()
             task = Task(self._parcel, stream.parcel, start, start, 0.0, sample, shared)
@@ -122,16 +122,16 @@ class Scheduler:
             return bool(self._single[0][3].shared)
         return next((bool(stream.shared) for stream in self._round if stream.gaps), None)
 
-    def _bundle(self) -> list[tuple[Stream, Task]]:
+    def _bundle(self) -> list[tuple[StreamInRound, Task]]:
         """A task for each rank of a slot, or one that they share."""
         if self._next_is_shared():
             return [self._take()]
-        bundle: list[tuple[Stream, Task]] = []
+        bundle: list[tuple[StreamInRound, Task]] = []
         while len(bundle) < self._pool.width and self._next_is_shared() is False:
             bundle.append(self._take())
         return bundle
 
-    def _take(self) -> tuple[Stream, Task]:
+    def _take(self) -> tuple[StreamInRound, Task]:
         if self._single:
             return heapq.heappop(self._single)[2:]
         stream = next(stream for stream in self._round if stream.gaps)
@@ -151,7 +151,7 @@ class Scheduler:
         stream.unsent -= stop - start
         return stream, Task(self._parcel, stream.parcel, start, stop, 2 * seconds, None, stream.shared).light()
 
-    def _record(self, bundle: list[tuple[Stream, Task]], replies: list[Reply]) -> None:
+    def _record(self, bundle: list[tuple[StreamInRound, Task]], replies: list[Reply]) -> None:
         for reply in replies:
             self._usage.record(reply)
         failures = []
@@ -168,7 +168,7 @@ class Scheduler:
         if failures:
             raise failures[0]
 
-    def _enter(self, stream: Stream, task: Task, reply: Reply) -> None:
+    def _enter(self, stream: StreamInRound, task: Task, reply: Reply) -> None:
         for start, stop, summary, waiting in reply.pieces:
             if task.waiting:
                 stream.ledger.add_late(start, task.waiting.index, summary, waiting)
@@ -184,7 +184,7 @@ class Scheduler:
             stream.gaps.appendleft((reply.reached, task.stop))
             stream.unsent += task.stop - reply.reached
 
-    def _too_many_skipped(self, stream: Stream, reply: Reply) -> SampleFailed | None:
+    def _too_many_skipped(self, stream: StreamInRound, reply: Reply) -> SampleFailed | None:
         """Ends at once a round in which far too many fail. The share itself is checked on the finished run."""
         share = self._setting.failures.max_share
         if share is None or stream.sampler.steers or stream.failed <= 2 * allowance(share, stream.wanted) + 10:
@@ -193,7 +193,7 @@ class Scheduler:
         return None if listed is None else too_many(listed, stream.failed, stream.wanted, share)
 
 
-def _crash(error: Exception, in_flight: list[tuple[Stream, Task]]) -> RunError:
+def _crash(error: Exception, in_flight: list[tuple[StreamInRound, Task]]) -> RunError:
     places = [
         f"{stream.sampler.stream}:{task.waiting.index if task.waiting else task.start}"
         + (f" to {task.stop - 1}" if task.stop > task.start + 1 else "")

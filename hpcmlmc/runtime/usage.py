@@ -6,7 +6,7 @@ import time
 from datetime import UTC, datetime
 from typing import Any
 
-from hpcmlmc.runtime.pool import Pool
+from hpcmlmc.runtime.executors.pool import Pool
 from hpcmlmc.runtime.worker import Reply
 
 

@@ -14,9 +14,9 @@ import numpy as np
 from hpcmlmc.models.protocol import Model
 from hpcmlmc.runtime import blocks
 from hpcmlmc.runtime.failures import Failures, GuardedModel, SampleFailed, describe
-from hpcmlmc.runtime.ledger import Ledger
 from hpcmlmc.runtime.process import cpu_seconds, limit_threads, peak_memory
 from hpcmlmc.runtime.sampler import Rows, Sampler, Waiting
+from hpcmlmc.runtime.storage.ledger import Ledger
 from hpcmlmc.runtime.summary import LISTED_FAILURES, Summary
 from hpcmlmc.stats.moments import Moments
 

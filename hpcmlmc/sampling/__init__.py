@@ -1,1 +1,1 @@
-"""Private. Random streams and distributions."""
+"""Random inputs: streams of numbers by address, distributions, copulas, random fields and sampling densities."""

@@ -1,1 +1,1 @@
-"""Private. Mergeable moments, and rates of convergence."""
+"""Statistics that know nothing of models: mergeable moments, order statistics and rates of convergence."""

@@ -26,7 +26,7 @@ class Column:
         return self.count * self.mean**2 / self.mean_square if self.mean_square > 0 else 0.0
 
     @property
-    def doubt(self) -> float:
+    def variance_cv(self) -> float:
         """The relative error of `variance`, taken to be no less than for a normal variable."""
         return float(np.sqrt(max(self.kurtosis - 1, 2.0) / max(self.count, 1)))
 

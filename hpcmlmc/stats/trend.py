@@ -1,7 +1,7 @@
 """What a hierarchy's corrections show of its convergence, which may be less than they suggest.
 
 Their scatter can fall fast while their means, which make the bias, fall slowly or not at all. And a ratio that is near
-1 multiplies a small doubt in it into a large one in the bias.
+1 multiplies a small uncertainty in it into a large one in the bias.
 """
 
 import math
@@ -19,34 +19,34 @@ _ASSUMED = 1.25  # the ratio of means that are lost in their noise: four more co
 
 
 @dataclass(frozen=True)
-class Trend:
+class RateEstimate:
     """The means are `measured` to fall, are too `noisy` to tell, are `slowing`, or are `flat`. Or else the model has
     `denied` that it converges."""
 
     ratio: float  # by which the means may be taken to fall
     evidence: Literal["measured", "noisy", "slowing", "flat", "denied"]
-    ceiling: float = math.inf  # on the bias, from the fall of the root mean squares
-    ceiling_ratio: float = math.nan
-    hope: float = math.inf  # the most that more samples are likely to show of the ratio
+    bias_bound: float = math.inf  # on the bias, from the fall of the root mean squares
+    bound_ratio: float = math.nan
+    optimistic_ratio: float = math.inf  # the most that more samples are likely to show of the ratio
 
     @classmethod
-    def taken(cls, ratio: float) -> "Trend":
+    def taken(cls, ratio: float) -> "RateEstimate":
         return cls(ratio, "flat" if ratio <= SLOWEST else "measured")
 
     @property
     def bounds_bias(self) -> bool:
-        return self.ratio > SLOWEST or self.ceiling < math.inf
+        return self.ratio > SLOWEST or self.bias_bound < math.inf
 
     def bias(self, sizes: Sequence[float], r: float = 1.0, extrapolated: bool = False) -> float:
         """That corrections of these sizes leave."""
-        return min(float(remaining_error(np.array(sizes), self.ratio, r, extrapolated)), self.ceiling)
+        return min(float(remaining_error(np.array(sizes), self.ratio, r, extrapolated)), self.bias_bound)
 
     def warnings(self, bias: float, declared: float | None) -> list[str]:
         ratio = self.ratio
-        if bias >= self.ceiling:
+        if bias >= self.bias_bound:
             return [
                 "The corrections' means are too noisy or irregular to give a rate. The bias is bounded from their root "
-                f"mean squares, which fall by {self.ceiling_ratio:.3g} or more a level."
+                f"mean squares, which fall by {self.bound_ratio:.3g} or more a level."
             ]
         if ratio <= SLOWEST:
             why = {
@@ -67,7 +67,7 @@ class Trend:
         return []
 
 
-DENIED = Trend(SLOWEST, "denied")
+NOT_CONVERGENT = RateEstimate(SLOWEST, "denied")
 
 
 def _fall(differences: Sequence[Column], errors: float) -> float:
@@ -128,7 +128,7 @@ def _slowing_ratio(differences: Sequence[Column]) -> float:
     return max(ratio, SLOWEST)
 
 
-def _credited(ratio: float, corrections: int) -> float:
+def _discounted(ratio: float, corrections: int) -> float:
     """One step is no trend, so it counts for half its rate."""
     return min(ratio, max(math.sqrt(ratio), UNKNOWN)) if corrections == 2 else ratio
 
@@ -137,35 +137,37 @@ def _is_clear(column: Column) -> bool:
     return abs(column.mean) > _CLEAR * column.std_error
 
 
-def _of_means(differences: Sequence[Column]) -> Trend:
-    clear, ratio = list(map(_is_clear, differences)), _credited(_fall(differences, 1), len(differences))
+def _of_means(differences: Sequence[Column]) -> RateEstimate:
+    clear, ratio = list(map(_is_clear, differences)), _discounted(_fall(differences, 1), len(differences))
     if not clear[-1] and ratio < _ASSUMED:  # then no mean says that it is slower, unless those before it do
         before = _of_means(differences[:-1]).ratio if len(clear) > 2 and any(clear[1:]) else _ASSUMED
-        return Trend(max(ratio, min(before, _ASSUMED)), "noisy")
+        return RateEstimate(max(ratio, min(before, _ASSUMED)), "noisy")
     if (slowing := _slowing_ratio(differences)) < ratio:
-        return Trend(slowing, "slowing")
+        return RateEstimate(slowing, "slowing")
     if _fall(differences, -2) <= SLOWEST:
-        return Trend(SLOWEST, "flat")
+        return RateEstimate(SLOWEST, "flat")
     halved = ratio < UNKNOWN and ratio - 1 < (_fall(differences, 0) - 1) / 2  # the noise doubles the bias
-    return Trend(max(ratio, SLOWEST), "noisy" if halved or ratio <= SLOWEST else "measured")
+    return RateEstimate(max(ratio, SLOWEST), "noisy" if halved or ratio <= SLOWEST else "measured")
 
 
-def trend_of(differences: Sequence[Column], likely: float, declared: float | None, r: float = 1.0) -> Trend:
+def trend_of(differences: Sequence[Column], likely: float, declared: float | None, r: float = 1.0) -> RateEstimate:
     """From the differences of the output on levels 1, 2, and so on, and the `likely` ratio of `rates.error_ratio`."""
     if len(differences) < 2 or not differences[-1].mean_square:
-        return Trend.taken(likely)
+        return RateEstimate.taken(likely)
     if declared and likely == declared and _fall(differences, -2) > 0.7 * declared:
-        return Trend.taken(likely)
+        return RateEstimate.taken(likely)
     trend = _of_means(differences)
-    hope = max(_credited(_fall(differences, 0), len(differences)), SLOWEST) if _is_clear(differences[-1]) else math.inf
-    trend = replace(trend, ratio=min(trend.ratio, likely), hope=hope)
+    optimistic_ratio = (
+        max(_discounted(_fall(differences, 0), len(differences)), SLOWEST) if _is_clear(differences[-1]) else math.inf
+    )
+    trend = replace(trend, ratio=min(trend.ratio, likely), optimistic_ratio=optimistic_ratio)
 
     # No mean exceeds its root mean square, so where the means give no rate, those bound the bias.
     sizes = [math.sqrt(column.mean_square) for column in differences]
-    ratio = min(fitted_ratio(sizes), _credited(observed_ratio(sizes), len(sizes)))
+    ratio = min(fitted_ratio(sizes), _discounted(observed_ratio(sizes), len(sizes)))
     if _keep_their_sign(differences[-3:]):  # then they fall no faster than the means seem to
         seeming = _fall(differences, 0 if _is_clear(differences[-1]) else -1)
         ratio = min(ratio, seeming, _since_largest(differences)) if trend.evidence == "noisy" else SLOWEST
     if ratio <= SLOWEST:
         return trend
-    return replace(trend, ceiling=float(remaining_error(np.array(sizes), ratio, r)), ceiling_ratio=ratio)
+    return replace(trend, bias_bound=float(remaining_error(np.array(sizes), ratio, r)), bound_ratio=ratio)

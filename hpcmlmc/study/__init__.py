@@ -1,1 +1,1 @@
-"""Private. Study files as validated objects: the one place that ties a model, a method and the runtime together."""
+"""Study files as validated objects. Only this package ties a model, a method and the runtime together."""

@@ -2,10 +2,10 @@
 
 from hpcmlmc.methods.control_variates.method import ControlVariates
 from hpcmlmc.methods.form.method import Form
-from hpcmlmc.methods.importance import Importance
-from hpcmlmc.methods.mc import Mc
-from hpcmlmc.methods.mlmc import Mlmc
-from hpcmlmc.methods.mlmc_sr import MlmcSr
+from hpcmlmc.methods.importance.method import Importance
+from hpcmlmc.methods.multilevel.mc import Mc
+from hpcmlmc.methods.multilevel.mlmc import Mlmc
+from hpcmlmc.methods.multilevel.mlmc_sr import MlmcSr
 from hpcmlmc.methods.options import Method
 from hpcmlmc.methods.quantities import (
     Cdf,

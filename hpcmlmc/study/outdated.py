@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from hpcmlmc.runtime.record import Record
+from hpcmlmc.runtime.storage.record import Record
 
 KEEPS_INFINITIES = "keeps_infinities"
 """A key of the exhibit "output". A file without it may hold an infinite output as a failed solve."""

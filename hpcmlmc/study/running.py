@@ -17,18 +17,18 @@ from typing import Any
 from hpcmlmc._errors import StudyError
 from hpcmlmc._toml import toml_value
 from hpcmlmc._version import __version__
-from hpcmlmc.methods.draws import from_name
 from hpcmlmc.methods.form.method import with_parts
+from hpcmlmc.methods.normal_source import from_name
 from hpcmlmc.methods.options import Method, Problem
 from hpcmlmc.methods.quantities import Mean, Probability, StandardDeviation, Variance
-from hpcmlmc.runtime.checkpoints import open_checkpoints
 from hpcmlmc.runtime.controller import Controller, Observer, Silent
-from hpcmlmc.runtime.launch import with_pool
-from hpcmlmc.runtime.pool import Pool
-from hpcmlmc.runtime.record import Record
+from hpcmlmc.runtime.executors.launch import with_pool
+from hpcmlmc.runtime.executors.pool import Pool
 from hpcmlmc.runtime.result import Result
 from hpcmlmc.runtime.sampler import Runner
 from hpcmlmc.runtime.stopping import Stopper
+from hpcmlmc.runtime.storage.checkpoints import open_checkpoints
+from hpcmlmc.runtime.storage.record import Record
 from hpcmlmc.runtime.usage import Usage
 from hpcmlmc.runtime.worker import Setting
 from hpcmlmc.study.knockdown import with_knockdown

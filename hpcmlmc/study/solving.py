@@ -10,17 +10,17 @@ import numpy as np
 
 from hpcmlmc._errors import RunError, StudyError
 from hpcmlmc._types import Array
-from hpcmlmc.methods.draws import from_name
+from hpcmlmc.methods.normal_source import from_name
 from hpcmlmc.models.base import InputModel
 from hpcmlmc.runtime.blocks import round_up
-from hpcmlmc.runtime.checkpoints import differences
 from hpcmlmc.runtime.failures import SampleFailed, checked, describe
-from hpcmlmc.runtime.loading import read_record
 from hpcmlmc.runtime.memory import format_memory, node_memory
 from hpcmlmc.runtime.process import limit_threads
-from hpcmlmc.runtime.record import Record
 from hpcmlmc.runtime.result import Result
 from hpcmlmc.runtime.sampler import Assess, Sampler
+from hpcmlmc.runtime.storage.checkpoints import differences
+from hpcmlmc.runtime.storage.loading import read_record
+from hpcmlmc.runtime.storage.record import Record
 from hpcmlmc.runtime.summary import Summary
 from hpcmlmc.study.running import new_record
 from hpcmlmc.study.study import Study

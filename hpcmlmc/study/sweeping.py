@@ -10,11 +10,11 @@ from typing import Any
 
 from hpcmlmc._errors import SampleError, StudyError
 from hpcmlmc._toml import toml_value
-from hpcmlmc.runtime.checkpoints import open_checkpoints, require_same_study
-from hpcmlmc.runtime.loading import load, read_record
-from hpcmlmc.runtime.pool import Pool
-from hpcmlmc.runtime.record import Record
+from hpcmlmc.runtime.executors.pool import Pool
 from hpcmlmc.runtime.result import Result
+from hpcmlmc.runtime.storage.checkpoints import open_checkpoints, require_same_study
+from hpcmlmc.runtime.storage.loading import load, read_record
+from hpcmlmc.runtime.storage.record import Record
 from hpcmlmc.study.reading import parse_setting
 from hpcmlmc.study.running import Sitting, conduct, new_record, versions
 from hpcmlmc.study.size_effect import with_size_effect

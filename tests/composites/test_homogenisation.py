@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from hpcmlmc.composites.homogenisation import Constants, mori_tanaka, rule_of_mixtures
-from hpcmlmc.fem.cell import Cell, densest
+from hpcmlmc.fem.unit_cell import Cell, densest
 from tests.models import laminate_twin as twin
 
 ONE = np.ones(1)

@@ -6,14 +6,14 @@ import scipy.linalg
 
 from hpcmlmc.fem import plate
 from hpcmlmc.fem.scipy_solver import ScipySolver
-from hpcmlmc.models.panel.mesh import Mesh
+from hpcmlmc.models.panel.mesh import PanelMesh
 
 SECTION = plate.coefficients(np.array([[5.0, 1, 0.5], [1, 3, 0.2], [0.5, 0.2, 2]]), 300 * np.eye(2))
 LOAD = np.array([1.0, -2.0, 0.7])
 
 
 def problem(backend="scipy", elements=(12, 9)):
-    mesh = Mesh((3.0, 2.0), elements, ("clamped", "simply-supported", "free", "simply-supported"), backend)
+    mesh = PanelMesh((3.0, 2.0), elements, ("clamped", "simply-supported", "free", "simply-supported"), backend)
     k, g = mesh.assemble(np.tensordot(SECTION, mesh.terms, 1)), mesh.assemble(mesh.geometric(LOAD))
     return mesh, k, g, 1 / scipy.linalg.eigvalsh(g.toarray(), k.toarray())[:-4:-1]
 

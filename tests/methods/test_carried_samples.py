@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hpcmlmc.methods.draws import Draws
-from hpcmlmc.methods.ladder import Ladder, Selection
+from hpcmlmc.methods.multilevel.selective_refinement.criterion import RefinementCriterion
+from hpcmlmc.methods.multilevel.selective_refinement.indicators import IndicatorSampler
+from hpcmlmc.methods.normal_source import NormalSource
 from hpcmlmc.methods.quantities import Probability
 from hpcmlmc.runtime.failures import Failures, GuardedModel
 from hpcmlmc.runtime.summary import SOLVES
@@ -20,9 +21,11 @@ METHODS = ["mlmc-sr", "importance"]
 
 
 def test_no_sample_stops_on_a_stand_in_level():
-    model, rule = HiddenMode(share=1e-9, converges_from=2), Selection(4.0, 1.0, (), first_stop=2)
+    model, rule = HiddenMode(share=1e-9, converges_from=2), RefinementCriterion(4.0, 1.0, (), first_stop=2)
     solve = GuardedModel(model, Failures(), np.nan, 4, set())
-    Ladder(Draws(1), "level", 4, 0, selection=rule, quantity=Probability(below=-2.8)).run(solve, 0, 1000)
+    IndicatorSampler(NormalSource(1), "level", 4, 0, criterion=rule, quantity=Probability(below=-2.8)).run(
+        solve, 0, 1000
+    )
     assert solve.work[SOLVES, :3].tolist() == [1000] * 3
     assert solve.work[SOLVES, 3] < 10
 

@@ -3,7 +3,8 @@ import pytest
 from scipy import stats
 
 from hpcmlmc import Study
-from hpcmlmc.methods import cross_entropy, importance
+from hpcmlmc.methods.importance import cross_entropy
+from hpcmlmc.methods.importance import method as importance
 from hpcmlmc.sampling.mixture import Gaussian
 from tests import known
 from tests.harness import below, run, study_of

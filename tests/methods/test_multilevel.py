@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hpcmlmc.methods.allocation import optimal_samples, top_up
+from hpcmlmc.methods.multilevel.allocation import constrained_allocation, optimal_samples
 from hpcmlmc.sampling.streams import normals
 from tests import known
 from tests.harness import below, run, study_of
@@ -15,7 +15,7 @@ def test_the_allocation_meets_its_target_at_least_cost():
     counts = optimal_samples(variance, cost, 1e-4)
     assert (variance / counts).sum() == pytest.approx(1e-4)
     assert variance / counts**2 / cost == pytest.approx(variance[0] / counts[0] ** 2)  # Lagrange's condition
-    topped = top_up(variance, cost, np.array([0.0, 0.0, 1e5]), 1e-4)
+    topped = constrained_allocation(variance, cost, np.array([0.0, 0.0, 1e5]), 1e-4)
     assert (variance / topped).sum() == pytest.approx(1e-4)
     assert topped[0] < counts[0]
 

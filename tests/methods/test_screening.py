@@ -5,12 +5,13 @@ import pytest
 
 from hpcmlmc import Study
 from hpcmlmc._errors import RunError
-from hpcmlmc.methods.draws import Draws
-from hpcmlmc.methods.ladder import FINE, Ladder, Selection
+from hpcmlmc.methods.multilevel.selective_refinement.criterion import RefinementCriterion
+from hpcmlmc.methods.multilevel.selective_refinement.indicators import FINE, IndicatorSampler
+from hpcmlmc.methods.normal_source import NormalSource
 from hpcmlmc.methods.quantities import Probability
 from hpcmlmc.methods.screening import Screens
 from hpcmlmc.runtime.failures import Failures, GuardedModel
-from hpcmlmc.runtime.loading import read_record
+from hpcmlmc.runtime.storage.loading import read_record
 from hpcmlmc.runtime.summary import SOLVES
 from tests import known
 from tests.harness import CONFIGS, below, run
@@ -113,7 +114,9 @@ def test_screened_and_full_decisions_are_identical_on_100_000_samples_of_the_pap
     model, quantity, size = Study.from_file(CONFIGS / "panel-rare.toml")._model, Probability(below=268_000.0), 100_000
     screens = Screens({level: model.build_screen(level) for level in range(3)})
     screened, full = (
-        Ladder(Draws(1), "level", 2, 0, None, data, Selection(4.0, 1.0, ()), quantity=quantity)
+        IndicatorSampler(
+            NormalSource(1), "level", 2, 0, None, data, RefinementCriterion(4.0, 1.0, ()), quantity=quantity
+        )
         for data in (screens, None)
     )
     solves = [GuardedModel(model, Failures(), np.nan, 2, set()) for _ in range(2)]

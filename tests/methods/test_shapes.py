@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from hpcmlmc import Study
-from hpcmlmc.methods.ranks import Ranks
+from hpcmlmc.methods.multilevel.estimators.quantile import OrderStatisticEstimator
 from hpcmlmc.stats import order
 from hpcmlmc.study.solving import solve
 from tests import known
@@ -75,7 +75,7 @@ def test_a_cdf_rises_lies_in_its_band_and_recovers_a_weibull():
 
 
 def test_a_quantile_that_needs_more_samples_than_can_be_kept_ends_short(monkeypatch):
-    monkeypatch.setattr(Ranks, "most_samples", 2048)
+    monkeypatch.setattr(OrderStatisticEstimator, "most_samples", 2048)
     result = run(known.shape("10% quantile", rel_tol=0.002)[0])
     assert not result.converged
     assert "keeps its samples" in result.warnings[0]

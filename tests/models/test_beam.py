@@ -7,10 +7,10 @@ from scipy import integrate
 from hpcmlmc import Study
 from hpcmlmc._errors import SolveError
 from hpcmlmc.models.beam import stepping
-from hpcmlmc.models.beam.concrete import Material, properties
+from hpcmlmc.models.beam.concrete import ConcreteLaw, properties
 from hpcmlmc.models.beam.lattice import Lattice, Loading, Specimen
 from hpcmlmc.report.figures import draw
-from hpcmlmc.runtime.loading import read_record
+from hpcmlmc.runtime.storage.loading import read_record
 from hpcmlmc.sampling.streams import normals
 from tests.harness import CONFIGS, cli_json, numbers, run
 from tests.models.beam_lanes import vector_lanes
@@ -23,7 +23,7 @@ CORRELATION = {"kernel": "exponential", "length": 20.0}
 
 
 def material(plane="stress"):
-    return Material(plane, 50.0, 2.346e-9, 25.0, 0.25)
+    return ConcreteLaw(plane, 50.0, 2.346e-9, 25.0, 0.25)
 
 
 def model(study=NOTCHED, **keys):
@@ -48,7 +48,7 @@ def test_the_constants():
     assert critical == pytest.approx([0.00770533, 0.01531958, 0.03054807], abs=1e-8)
     assert material().area == pytest.approx(0.132)
     area = integrate.quad(lambda r: (1 - np.expm1(-2 * r) / np.expm1(-2) + 0.5 * (1 - r)) / 1.5, 0, 1)[0]
-    assert Material("stress", 1, 1, 2.0, 0.5).area == pytest.approx(area)
+    assert ConcreteLaw("stress", 1, 1, 2.0, 0.5).area == pytest.approx(area)
     assert material().bond(np.array(-3.0), 1.0) == material().bond(np.array(9.0), 1.0)
 
 

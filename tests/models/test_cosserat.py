@@ -5,7 +5,7 @@ import pytest
 
 from hpcmlmc import Study
 from hpcmlmc.models.cosserat.model import Square, law, supports
-from hpcmlmc.runtime.loading import read_record
+from hpcmlmc.runtime.storage.loading import read_record
 from tests.harness import CONFIGS, cli_json, numbers, run
 from tests.models import cosserat_twin
 

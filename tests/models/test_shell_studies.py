@@ -6,7 +6,7 @@ from scipy.special import ndtr
 
 from hpcmlmc import Study
 from hpcmlmc._errors import SampleError
-from hpcmlmc.runtime.loading import read_record
+from hpcmlmc.runtime.storage.loading import read_record
 from hpcmlmc.study.solving import solve
 from tests.harness import CONFIGS, below, cli, cli_json, numbers, run
 from tests.shells import field, linear, nonlinear, perfect, shell, study

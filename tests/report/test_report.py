@@ -15,7 +15,7 @@ from hpcmlmc import Study
 from hpcmlmc.report import pictures
 from hpcmlmc.report.export import to_csv
 from hpcmlmc.report.facts import headline
-from hpcmlmc.runtime.record import Record
+from hpcmlmc.runtime.storage.record import Record
 from tests import known
 from tests.harness import CONFIGS, ROOT, below, cli, run, study_of, write_study
 

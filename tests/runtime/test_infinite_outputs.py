@@ -10,11 +10,11 @@ from scipy import integrate, stats
 
 import hpcmlmc
 from hpcmlmc import Study
-from hpcmlmc.methods.convergence import convergence_test
+from hpcmlmc.methods.multilevel.convergence_test import convergence_test
 from hpcmlmc.report import export, figures
-from hpcmlmc.runtime.loading import read_record
-from hpcmlmc.runtime.pool import Pool
-from hpcmlmc.runtime.runfile import RunFile
+from hpcmlmc.runtime.executors.pool import Pool
+from hpcmlmc.runtime.storage.loading import read_record
+from hpcmlmc.runtime.storage.runfile import RunFile
 from hpcmlmc.study.running import Sitting, conduct
 from hpcmlmc.study.solving import solve
 from tests.harness import CONFIGS, NORMAL, Inline, below, cli, cli_json, numbers, run, study_of, write_study

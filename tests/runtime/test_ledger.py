@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hpcmlmc.runtime import blocks
-from hpcmlmc.runtime.ledger import Ledger
-from hpcmlmc.runtime.record import Record, decode, encode
 from hpcmlmc.runtime.sampler import Waiting
+from hpcmlmc.runtime.storage.ledger import Ledger
+from hpcmlmc.runtime.storage.record import Record, decode, encode
 from hpcmlmc.runtime.summary import WORK_ROWS, Summary
 from hpcmlmc.stats.moments import Moments
 

@@ -10,10 +10,10 @@ import pytest
 
 import hpcmlmc
 from hpcmlmc import Study
-from hpcmlmc.runtime import lock, runfile
-from hpcmlmc.runtime.loading import read_record
-from hpcmlmc.runtime.lock import Lock
-from hpcmlmc.runtime.record import VERSION
+from hpcmlmc.runtime.storage import lock, runfile
+from hpcmlmc.runtime.storage.loading import read_record
+from hpcmlmc.runtime.storage.lock import Lock
+from hpcmlmc.runtime.storage.record import VERSION
 from tests import known
 from tests.harness import ROOT, Inline, numbers, run, study_of, write_study
 

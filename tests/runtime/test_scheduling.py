@@ -6,7 +6,7 @@ import pytest
 import hpcmlmc
 from benchmarks.simulation import simulate
 from hpcmlmc import Study
-from hpcmlmc.runtime.loading import read_record
+from hpcmlmc.runtime.storage.loading import read_record
 from tests import known
 from tests.harness import CONFIGS, Inline, below, numbers, run, study_of
 

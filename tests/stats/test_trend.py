@@ -76,4 +76,4 @@ def test_means_that_change_sign_are_bounded_by_their_root_mean_squares():
 
 def test_root_mean_squares_fall_no_faster_than_means_that_stand_clear_of_their_noise():
     found = trend([0.086, 0.125, 0.056], [0.044, 0.043, 0.017])
-    assert found.ceiling_ratio == pytest.approx((0.086 / 0.056) ** 0.5)
+    assert found.bound_ratio == pytest.approx((0.086 / 0.056) ** 0.5)

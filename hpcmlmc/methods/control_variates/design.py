@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from hpcmlmc._types import Array
-from hpcmlmc.methods.allocation import top_up
+from hpcmlmc.methods.multilevel.allocation import constrained_allocation
 from hpcmlmc.stats.blue import Group, best_weights, unexplained, weighted_variance
 
 MOST_CONTROLS = 4
@@ -58,7 +58,9 @@ class Planner:
         counts, spent = least[0] * costs[0] / costs, np.inf
         for _ in range(_ITERATIONS):
             weights = best_weights(groups, [c / n for c, n in zip(covariances, counts, strict=True)], self.target)
-            counts = top_up(np.array(list(map(weighted_variance, weights, covariances))), costs, least, self.variance)
+            counts = constrained_allocation(
+                np.array(list(map(weighted_variance, weights, covariances))), costs, least, self.variance
+            )
             before, spent = spent, float(counts @ costs)
             if abs(before - spent) < 1e-4 * spent:
                 break

@@ -12,7 +12,7 @@ from operator import add
 import numpy as np
 
 from hpcmlmc._types import Array
-from hpcmlmc.methods.draws import Drawn
+from hpcmlmc.methods.normal_source import RandomSampler
 from hpcmlmc.models.protocol import Model
 from hpcmlmc.runtime.blocks import is_quick
 from hpcmlmc.runtime.sampler import Rows, Solve
@@ -25,7 +25,7 @@ FOLDS = "abc"
 
 
 @dataclass(frozen=True, eq=False)
-class Joint(Drawn):
+class Joint(RandomSampler):
     """One fold of a group. Rows: the outputs on its levels, `polarised`."""
 
     group: Group
@@ -121,16 +121,18 @@ class Controlled:
         return math.sqrt(self.variances.sum())
 
     @property
-    def doubts(self) -> Array:
+    def variance_cvs(self) -> Array:
         """The relative error of each of `variances`."""
-        return np.asarray(np.array([own.doubt * math.sqrt(own.count) for own in self.residuals]) / np.sqrt(self.counts))
+        return np.asarray(
+            np.array([own.variance_cv * math.sqrt(own.count) for own in self.residuals]) / np.sqrt(self.counts)
+        )
 
     @property
-    def doubt(self) -> float:
+    def variance_cv(self) -> float:
         total = self.variances.sum()
-        return float(np.linalg.norm(self.variances / total * self.doubts)) if total else 1.0
+        return float(np.linalg.norm(self.variances / total * self.variance_cvs)) if total else 1.0
 
     @property
     def safe(self) -> Array:
         """`variances`, with a margin for what is not known of them."""
-        return np.asarray(self.variances * (1 + self.doubts))
+        return np.asarray(self.variances * (1 + self.variance_cvs))

@@ -13,16 +13,16 @@ from pydantic import Field, model_validator
 from hpcmlmc._errors import RunError
 from hpcmlmc._pictures import exhibit_of
 from hpcmlmc._schema import BadKey, Count
-from hpcmlmc.methods.allocation import stride, top_up, within_budget
-from hpcmlmc.methods.control_variates.controlled import Standing, order_of
+from hpcmlmc.methods.budget import GIVE_UP_SECONDS, MAX_SAMPLES
 from hpcmlmc.methods.control_variates.design import Design, Planner, fewest
+from hpcmlmc.methods.control_variates.estimate import Standing, order_of
 from hpcmlmc.methods.control_variates.folds import FOLDS, Fold, Joint, pooled
-from hpcmlmc.methods.draws import Draws
-from hpcmlmc.methods.multilevel import HOPELESS, PATIENCE
+from hpcmlmc.methods.multilevel.allocation import constrained_allocation, damped_sample_count, within_budget
+from hpcmlmc.methods.multilevel.terms import Term
+from hpcmlmc.methods.normal_source import NormalSource
 from hpcmlmc.methods.one_level import OneLevel
 from hpcmlmc.methods.options import Problem, Samples
 from hpcmlmc.methods.quantities import Mean, StandardDeviation, Variance
-from hpcmlmc.methods.terms import Term
 from hpcmlmc.models.protocol import Model
 from hpcmlmc.runtime.blocks import is_quick, round_up
 from hpcmlmc.runtime.result import Result, State
@@ -87,10 +87,10 @@ class ControlVariates(OneLevel):
             )
 
     def run(self, problem: Problem, runner: Runner) -> Result:
-        return _Loop(self, problem, runner).run()
+        return _ControlVariatesRun(self, problem, runner).run()
 
 
-class _Loop:
+class _ControlVariatesRun:
     def __init__(self, options: ControlVariates, problem: Problem, runner: Runner) -> None:
         self.options, self.problem, self.runner, self.model = options, problem, runner, problem.model
         self.target, self.order = options.target(self.model), order_of(problem.quantity)
@@ -110,9 +110,9 @@ class _Loop:
             self.runner.publish(self._result(now), partial(self._forecast, now))
             step = self._next(now)
             if not isinstance(step, Result) and self.drawn == before and self._streams(step) == before:
-                budget = self.options.max_samples or HOPELESS
+                budget = self.options.max_samples or MAX_SAMPLES
                 step = self._result(
-                    now, "short", f"The budget of {budget:,} samples (method.max_samples) ran out.", now.distrust()
+                    now, "short", f"The budget of {budget:,} samples (method.max_samples) ran out.", now.diagnostics()
                 )
         return step
 
@@ -121,10 +121,10 @@ class _Loop:
         now = self._sample({self.pilot: n, tuple(level for level in self.pilot if level != self.target): m})
         short = now.std_error > self.options.tolerance(now.estimate)
         reason = "The tolerance is out of reach with method.samples and method.control_samples fixed." * short
-        return self._result(now, "short" if short else "converged", reason, now.distrust())
+        return self._result(now, "short" if short else "converged", reason, now.diagnostics())
 
     def _samplers(self, group: Group) -> list[Joint]:
-        return [Joint(Draws(self.problem.seed), f"fold-{name}", max(group), group) for name in FOLDS]
+        return [Joint(NormalSource(self.problem.seed), f"fold-{name}", max(group), group) for name in FOLDS]
 
     def _streams(self, counts: Counts) -> Counts:
         """What to draw from each stream for these counts, as far as the budget allows."""
@@ -133,7 +133,7 @@ class _Loop:
             wanted[top] -= self.drawn[self.pilot]
         groups = [group for group, count in wanted.items() if count > 0]
         have, asked = ({i: table.get(group, 0) for i, group in enumerate(groups)} for table in (self.drawn, wanted))
-        budget = (self.options.max_samples or HOPELESS) // len(FOLDS)
+        budget = (self.options.max_samples or MAX_SAMPLES) // len(FOLDS)
         allowed = asked if self.options.is_fixed else within_budget(have, asked, budget, False, is_quick(self.model))
         return {group: max(allowed[i], have[i]) for i, group in enumerate(groups) if max(allowed[i], have[i])}
 
@@ -147,7 +147,7 @@ class _Loop:
         self.drawn = {group: self.summaries[self._samplers(group)[0].key].samples for group in streams}
         if (now := self._read(list(counts), self.summaries)) is None:
             raise RunError("The model failed on too many samples for any error to be known.")
-        if not math.isfinite(now.safe_error):
+        if not math.isfinite(now.inflated_error):
             raise RunError("The model's outputs are too large for their variance to be computed. Rescale them.")
         self.runner.exhibit("outputs", now.outputs)
         self.runner.exhibit("method", lambda: exhibit_of(*now.pictures()))
@@ -187,7 +187,9 @@ class _Loop:
             self._sample({self.pilot: count})
             count = self.drawn[self.pilot]
             now = self._sample({(self.target,): count})  # the same samples, read as plain Monte Carlo
-            if not (now.plain_variance and self._aim(now, 1)) or now.safe_error <= self.options.tolerance(now.estimate):
+            if not (now.plain_variance and self._aim(now, 1)) or now.inflated_error <= self.options.tolerance(
+                now.estimate
+            ):
                 return now, None
             moments = now.tried[1].moments
             covariance = moments.definite_scatter(self.order) * moments.count
@@ -224,35 +226,38 @@ class _Loop:
         """By group, from the variances that the weights leave in the folds that they were not fitted to."""
         have = np.array([self._have(group) for group in now.data])
         costs = np.array([sum(now.seconds[level] for level in group) for group in now.data])
-        return list(top_up(len(FOLDS) * now.found.safe * have, costs, have, aim) if aim > 0 else have)
+        return list(constrained_allocation(len(FOLDS) * now.found.safe * have, costs, have, aim) if aim > 0 else have)
 
     def _next(self, now: Standing) -> Counts | Result:
         """The next round's counts, or the result if there is no need of one or no point in one."""
-        distrust = now.distrust() if self.model.dimension(self.target) else None
-        if now.safe_error <= self.options.tolerance(now.estimate) and not distrust:
+        diagnostics = now.diagnostics() if self.model.dimension(self.target) else None
+        if now.inflated_error <= self.options.tolerance(now.estimate) and not diagnostics:
             return self._result(now, "converged")
         have = {group: self._have(group) for group in now.data}
         unresolved = self.options.rel_tol is not None and abs(now.estimate) <= 2 * now.std_error
-        patience = np.clip(PATIENCE / self.model.cost(self.target), 1e3, 1e7)
+        patience = np.clip(GIVE_UP_SECONDS / self.model.cost(self.target), 1e3, 1e7)
         spent = now.equivalent_analyses > patience or sum(now.found.counts) > 1e7
-        if (distrust or unresolved) and spent and not self.options.max_samples:
-            why = distrust or "The estimate cannot be told from zero, so no relative tolerance can be met."
+        if (diagnostics or unresolved) and spent and not self.options.max_samples:
+            why = diagnostics or "The estimate cannot be told from zero, so no relative tolerance can be met."
             return self._result(now, "short", f"{why} Gave up: set method.max_samples to go on.")
 
         for margin in (2, 0):  # a relative tolerance rests on a noisy estimate, so the loosest is planned for first
             needs = self._needs(now, self._aim(now, margin))
             total = len(FOLDS) * sum(needs)
-            if total > HOPELESS and now.found.doubt < 0.2 and not (unresolved or self.options.max_samples):
+            if total > MAX_SAMPLES and now.found.variance_cv < 0.2 and not (unresolved or self.options.max_samples):
                 reason = f"The tolerance would take about {total:.1e} samples. Set method.max_samples to set out."
                 return self._result(now, "short", reason)
             counts = {
-                group: min(stride(has, need, Term(has, 0, 0, 0, 0, 0, doubt)), 4 * has if unresolved else HOPELESS)
-                for (group, has), need, doubt in zip(have.items(), needs, now.found.doubts, strict=True)
+                group: min(
+                    damped_sample_count(has, need, Term(has, 0, 0, 0, 0, 0, variance_cv)),
+                    4 * has if unresolved else MAX_SAMPLES,
+                )
+                for (group, has), need, variance_cv in zip(have.items(), needs, now.found.variance_cvs, strict=True)
             }
             if any(counts[group] > 1.1 * has for group, has in have.items()):
                 break
-        if distrust or counts == have:
-            counts[now.top] = max(counts[now.top], round_up((1.5 if distrust else 1.05) * have[now.top]))
+        if diagnostics or counts == have:
+            counts[now.top] = max(counts[now.top], round_up((1.5 if diagnostics else 1.05) * have[now.top]))
         return counts
 
     def _forecast(self, now: Standing) -> list[Planned]:

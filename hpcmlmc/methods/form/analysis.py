@@ -9,11 +9,11 @@ import numpy as np
 from scipy.special import ndtri
 
 from hpcmlmc._types import Array
-from hpcmlmc.methods.errands import Agent, Job
+from hpcmlmc.methods.ask_tell import Evaluator, Job
 from hpcmlmc.methods.form import series
-from hpcmlmc.methods.form.exploring import RELEVANT, Plan, explore_and_count
+from hpcmlmc.methods.form.design_points import RELEVANT, Plan, explore_and_count
+from hpcmlmc.methods.form.hlrf import REACH
 from hpcmlmc.methods.form.regions import other_regions
-from hpcmlmc.methods.form.search import REACH
 from hpcmlmc.methods.form.series import DesignPoint
 from hpcmlmc.methods.limit_state import LimitState
 from hpcmlmc.methods.options import Problem
@@ -47,67 +47,73 @@ def index_of(probability: float) -> float:
 
 @dataclass(frozen=True)
 class Analysis:
-    surveys: dict[tuple[str, str], dict[str, Any]]
+    all_searches: dict[tuple[str, str], dict[str, Any]]
     failed_solves: int = 0  # on the points that the searches chose
 
     @classmethod
-    def of(cls, modes: dict[tuple[str, str], LimitState], plan: Plan, agent: Agent, output: float) -> "Analysis":
+    def of(
+        cls, modes: dict[tuple[str, str], LimitState], plan: Plan, evaluator: Evaluator, output: float
+    ) -> "Analysis":
         """`output` is the study's own at the medians."""
         states = list(modes.values())
         origin = float(states[0].margin(np.array(output))) if len(states) == 1 else None
-        ((surveys, failed),) = agent.do(Job(explore_and_count, (states, plan, origin)))
-        return cls(dict(zip(modes, surveys, strict=True)), failed)
+        ((all_searches, failed),) = evaluator.do(Job(explore_and_count, (states, plan, origin)))
+        return cls(dict(zip(modes, all_searches, strict=True)), failed)
 
     @cached_property
     def all_points(self) -> list[DesignPoint]:
         return [
-            DesignPoint.of(data, survey["flipped"], *name)
-            for name, survey in self.surveys.items()
-            for data in survey["points"]
+            DesignPoint.of(data, searches["flipped"], *name)
+            for name, searches in self.all_searches.items()
+            for data in searches["points"]
         ]
 
     @cached_property
     def points(self) -> list[DesignPoint]:
         """Those that matter to the system, the governing one first."""
         points = series.apart(self.all_points)
-        if len(self.surveys) == 1:
+        if len(self.all_searches) == 1:
             return sorted(points, key=lambda point: abs(point.beta))
         return [point for point in points if point.beta < math.sqrt(max(points[0].beta, 0) ** 2 + RELEVANT)]
 
     @property
     def is_system(self) -> bool:
-        return ("", "") not in self.surveys
+        return ("", "") not in self.all_searches
 
     @property
     def noise(self) -> float:
         """The largest noise in the output at a design point that matters, in standard deviations."""
         return max((point.noise for point in self.points), default=0.0)
 
-    def other_regions(self, state: LimitState, seed: int, agent: Agent) -> list[Array]:
+    def other_regions(self, state: LimitState, seed: int, evaluator: Evaluator) -> list[Array]:
         """The nearest points of regions of failure that wide points have met, and that no design point stands for."""
-        unsafe = [np.asarray(point).tolist() for survey in self.surveys.values() for point in survey["unexplained"]]
+        unsafe = [
+            np.asarray(point).tolist() for searches in self.all_searches.values() for point in searches["unexplained"]
+        ]
         if not unsafe or self.points[0].beta <= 0:
             return []
         unsafe.sort(key=lambda point: math.hypot(*point))
-        (found,) = agent.do(Job(other_regions, (state, unsafe, [point.point.tolist() for point in self.points], seed)))
+        (found,) = evaluator.do(
+            Job(other_regions, (state, unsafe, [point.point.tolist() for point in self.points], seed))
+        )
         return [np.array(point) for point in found]
 
     def unsolved(self) -> list[str]:
         """A sentence for each limit state that has no design point, and may matter."""
         least = self.points[0].beta if self.points else REACH
         found = []
-        for (part, mode), survey in self.surveys.items():
-            stuck, flipped = survey["stuck_at"], survey["flipped"]
-            near = stuck is not None and stuck**2 < least**2 + RELEVANT and not survey["far"]
-            if not survey["points"] and (near or flipped or not self.points):
-                why = survey["why"] if not survey["far"] else f"the surface is further out than β = {REACH:g}"
+        for (part, mode), searches in self.all_searches.items():
+            stuck, flipped = searches["stuck_at"], searches["flipped"]
+            near = stuck is not None and stuck**2 < least**2 + RELEVANT and not searches["far"]
+            if not searches["points"] and (near or flipped or not self.points):
+                why = searches["why"] if not searches["far"] else f"the surface is further out than β = {REACH:g}"
                 found.append(f"No design point was found{f' for {part}, {mode}' * bool(part)}: {why}.")
         return list(dict.fromkeys(found))[:3]
 
     def parts(self) -> list[dict[str, Any]]:
         """A row a part. One whose design points are all out of reach has no numbers."""
         rows = []
-        for part in dict.fromkeys(part for part, _ in self.surveys):
+        for part in dict.fromkeys(part for part, _ in self.all_searches):
             points = series.apart([point for point in self.all_points if point.part == part])
             modes = {point.mode: point.beta for point in reversed(self.all_points) if point.part == part}
             row = {"mode": points[0].mode, "beta": points[0].beta} if points else {"mode": None, "beta": None}

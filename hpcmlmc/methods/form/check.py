@@ -8,13 +8,13 @@ import numpy as np
 from scipy.special import ndtr
 
 from hpcmlmc._types import Array
-from hpcmlmc.methods import cross_entropy
-from hpcmlmc.methods.draws import Drawn, Draws
 from hpcmlmc.methods.form import series
-from hpcmlmc.methods.form.search import length
+from hpcmlmc.methods.form.hlrf import length
 from hpcmlmc.methods.form.series import DesignPoint
-from hpcmlmc.methods.hierarchy import Z95
+from hpcmlmc.methods.importance import cross_entropy
 from hpcmlmc.methods.limit_state import LimitState
+from hpcmlmc.methods.multilevel.estimators.base import Z95
+from hpcmlmc.methods.normal_source import NormalSource, RandomSampler
 from hpcmlmc.methods.options import Problem
 from hpcmlmc.models.protocol import Model
 from hpcmlmc.runtime import blocks
@@ -31,7 +31,7 @@ _BEYOND, _SKIPPED, _UNSOLVED = range(3)
 
 
 @dataclass(frozen=True, eq=False)
-class _Samples(Drawn):
+class _Samples(RandomSampler):
     """Samples of one limit state from a density, under the study's policy for failed solves."""
 
     state: LimitState
@@ -122,7 +122,7 @@ def around(state: LimitState, points: Sequence[DesignPoint], seed: int, regions:
     origin_fails, approximate = points[0].beta < 0, series.probability(points)
     beyond = 1 - approximate if origin_fails else approximate
     least_weight = 10.0 ** math.floor(math.log10(_NEGLIGIBLE * beyond)) if beyond > 1e-200 else 0.0
-    draws = Draws(seed, density=_density(points, regions, origin_fails))
+    draws = NormalSource(seed, density=_density(points, regions, origin_fails))
     return Weighed(draws, "check", state.level, state, origin_fails, least_weight)
 
 
@@ -130,7 +130,7 @@ def _fitted(state: LimitState, problem: Problem, runner: Runner, budget: int) ->
     """A sampler for failures that the design points say nothing of, with a density from the cross-entropy method."""
     count = blocks.round_down(min(_FIT_SAMPLES, max(budget // (2 * _FIT_STAGES), _FIRST)), coarse=True)
     origin = Gaussian.round(np.zeros(state.dimension))
-    draws = Draws(problem.seed, density=Mixture(np.ones(1), (origin,)))
+    draws = NormalSource(problem.seed, density=Mixture(np.ones(1), (origin,)))
     for stage in range(_FIT_STAGES):
         sampler = _Margins(draws, f"check-fit-{stage}", state.level, state)
         margins = runner.sample({sampler: count})[sampler].values[0]
@@ -138,7 +138,7 @@ def _fitted(state: LimitState, problem: Problem, runner: Runner, budget: int) ->
         assert weights is not None
         failing, fewest = int((margins < 0).sum()), int(_FIT_SHARE * count)
         lowest = np.argsort(margins, kind="stable")[: max(failing, fewest)]
-        draws = Draws(problem.seed, density=cross_entropy.fit(normals[lowest], weights[lowest]))
+        draws = NormalSource(problem.seed, density=cross_entropy.fit(normals[lowest], weights[lowest]))
         if failing >= fewest:
             break
     return Weighed(draws, "check", state.level, state, counts_safe=False, least_weight=0.0)

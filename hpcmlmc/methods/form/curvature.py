@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from hpcmlmc._types import Array, IntArray
-from hpcmlmc.methods.errands import Errand
+from hpcmlmc.methods.ask_tell import Coroutine
+from hpcmlmc.methods.form.hlrf import SearchOutcome, length
 from hpcmlmc.methods.form.noise import SLIGHT, curvature_step, sorm_error
-from hpcmlmc.methods.form.search import Outcome, length
 from hpcmlmc.methods.limit_state import LimitState
 
 _STEP = 0.1  # wide, since it is the shape within a standard deviation of the point that holds the probability
@@ -18,7 +18,7 @@ _NOT_FINITE = "the model has no finite output beside the design point"
 
 def _bends(
     state: LimitState, u: Array, g: float, first: IntArray, second: IntArray, share: float, step: float
-) -> Errand[Array]:
+) -> Coroutine[Array]:
     """Second differences along e_first + share · e_second."""
     forth = np.column_stack([first, np.full(len(first), step), second, np.full(len(first), share * step)])
     values = yield from state.at(u, np.concatenate([forth, forth * [1, -1, 1, -1]]))
@@ -26,7 +26,7 @@ def _bends(
     return (values[: len(first)] + values[len(first) :] - 2 * g) / step**2
 
 
-def curvatures(state: LimitState, found: Outcome, most_inputs: int) -> Errand[tuple[Array, Array] | str]:
+def curvatures(state: LimitState, found: SearchOutcome, most_inputs: int) -> Coroutine[tuple[Array, Array] | str]:
     """The principal curvatures, positive where the surface bends away from the origin, and their directions (d, k).
 
     Or else the reason why there are none. k inputs that matter take k² solves.

@@ -11,9 +11,9 @@ from pydantic import Field, model_validator
 
 from hpcmlmc._schema import BadKey, Count, Real, Table
 from hpcmlmc._types import Array
-from hpcmlmc.methods.errands import Agent, Errand, Job, together
-from hpcmlmc.methods.form.exploring import Plan, Survey, distinct
-from hpcmlmc.methods.form.search import Outcome, length, search
+from hpcmlmc.methods.ask_tell import Coroutine, Evaluator, Job, gather
+from hpcmlmc.methods.form.design_points import DesignPointSearch, Plan, distinct
+from hpcmlmc.methods.form.hlrf import SearchOutcome, length, search
 from hpcmlmc.methods.limit_state import LimitState
 
 Loads = dict[str, float]
@@ -40,7 +40,9 @@ def _under(state: LimitState, direction: Loads, size: float) -> LimitState:
     return state.calling(fixed=tuple((name, size * share) for name, share in direction.items()))
 
 
-def _root(function: Callable[[float], Errand[float]], ends: list[tuple[float, float]], close: float) -> Errand[float]:
+def _root(
+    function: Callable[[float], Coroutine[float]], ends: list[tuple[float, float]], close: float
+) -> Coroutine[float]:
     """By the Illinois method, between two (x, value) of opposite signs.
 
     It ends on a value within `close` of zero, or with no such limit once x stands still. NaN if it cannot.
@@ -58,7 +60,9 @@ def _root(function: Callable[[float], Errand[float]], ends: list[tuple[float, fl
     return math.nan
 
 
-def _falls_to_zero(function: Callable[[float], Errand[float]], x: float, by: float, close: float) -> Errand[float]:
+def _falls_to_zero(
+    function: Callable[[float], Coroutine[float]], x: float, by: float, close: float
+) -> Coroutine[float]:
     """The size at which a function that falls with it is zero, from a guess `x`, stepping `by` a factor."""
     last = None
     for _ in range(_DOUBLINGS):
@@ -71,7 +75,7 @@ def _falls_to_zero(function: Callable[[float], Errand[float]], x: float, by: flo
     return math.nan
 
 
-def median_failure(state: LimitState, direction: Loads) -> Errand[float]:
+def median_failure(state: LimitState, direction: Loads) -> Coroutine[float]:
     """The size of the loads that fail with every input at its median, or NaN if there is none."""
     origin = np.zeros(state.dimension)
     return (yield from _falls_to_zero(lambda size: _under(state, direction, size).value(origin), 1.0, 4.0, 0.0))
@@ -79,52 +83,54 @@ def median_failure(state: LimitState, direction: Loads) -> Errand[float]:
 
 def ray(
     whole: LimitState, modes: list[LimitState], plan: Plan, direction: Loads, beta: float
-) -> Errand[tuple[float, float, int]]:
+) -> Coroutine[tuple[float, float, int]]:
     """The sizes of the loads at the target and at the median failure, and which mode governs the first."""
     median = yield from median_failure(whole, direction)
     if math.isnan(median):
         return math.nan, median, -1
-    own = sorted(set((yield from distinct([_under(mode, direction, median) for mode in modes], plan.scouts.seed))))
+    own = sorted(
+        set((yield from distinct([_under(mode, direction, median) for mode in modes], plan.start_points.seed)))
+    )
     origin, last = np.zeros(whole.dimension), dict[int, Array]()
     close = max(_CLOSE, plan.rules.noise)
 
-    def excess(mode: int, size: float) -> Errand[float]:
+    def excess(mode: int, size: float) -> Coroutine[float]:
         """Of the mode's β over the target. A search starts where its last ended, and failing that at the origin."""
         state = _under(modes[mode], direction, size)
         if not (at_origin := (yield from state.value(origin))) > 0:
             return -beta if at_origin <= 0 else math.nan
-        found = Outcome("failed", origin, origin)
+        found = SearchOutcome("failed", origin, origin)
         if mode in last:
             found = yield from search(state, plan.rules, last[mode], (yield from state.value(last[mode])))
         if found.end != "found" or found.beta < 0:
             found = yield from search(state, plan.rules, origin, at_origin)
         if found.end == "failed" and not (found.point.any() or length(found.gradient) > 0):
             # The margin is infinite or flat at the medians, so only points that fail can lead to the surface.
-            survey = Survey(state, plan)
-            if not (starts := (yield from plan.scouts.send(state, beta, []))):
+            searches = DesignPointSearch(state, plan)
+            if not (starts := (yield from plan.start_points.send(state, beta, []))):
                 return math.inf
-            yield from survey.search_from(starts)
-            found = min(survey.found or survey.others, key=lambda outcome: length(outcome.point), default=found)
+            yield from searches.search_from(starts)
+            found = min(searches.found or searches.others, key=lambda outcome: length(outcome.point), default=found)
         if found.end == "found":
             last[mode] = found.point
             return found.beta - beta
         is_out_of_reach = found.end == "far" or not found.gradient.any() or length(found.point) > beta + 3
         return math.inf if is_out_of_reach else math.nan
 
-    def least_excess(mode: int, size: float) -> Errand[float]:
-        """With any nearer design point that scouts find, which then becomes the mode's own."""
+    def least_excess(mode: int, size: float) -> Coroutine[float]:
+        """Also search from wide start points. A nearer design point becomes the mode's own."""
         if (found := (yield from excess(mode, size))) < -2 * close or plan.most_points == 1:
             return found
-        survey = Survey(_under(modes[mode], direction, size), plan)
+        searches = DesignPointSearch(_under(modes[mode], direction, size), plan)
         known = [last[mode] / length(last[mode])] if mode in last else []
-        starts = yield from plan.scouts.send(survey.state, beta, known)
-        if starts and (yield from survey.search_from(starts)) and not survey.beta - beta > found - close:
-            last[mode], found = min(survey.found, key=lambda outcome: outcome.beta).point, survey.beta - beta
+        starts = yield from plan.start_points.send(searches.state, beta, known)
+        if starts and (yield from searches.search_from(starts)) and not searches.beta - beta > found - close:
+            last[mode], found = min(searches.found, key=lambda outcome: outcome.beta).point, searches.beta - beta
         return found
 
     size, governing = median, -1
     for _ in range(len(own) + plan.most_points):
-        found = yield from together(least_excess(mode, size) for mode in own)
+        found = yield from gather(least_excess(mode, size) for mode in own)
         if np.isnan(found).any():
             break
         if min(found) > -2 * close:
@@ -141,14 +147,14 @@ def trace(
     whole: LimitState,
     modes: dict[tuple[str, str], LimitState],
     plan: Plan,
-    agent: Agent,
+    evaluator: Evaluator,
 ) -> list[dict[str, Any]]:
     """A row a direction. The directions are even once each half-axis is scaled by its own failure load."""
     names, whole = envelope.inputs, whole.calling(trial=True)
-    scouts = replace(plan.scouts, count=64, starts=2, only_failing=True)
-    plan = replace(plan, rules=replace(plan.rules, own_gradient=False), scouts=scouts, finds_noise=False)
+    start_points = replace(plan.start_points, count=64, starts=2, only_failing=True)
+    plan = replace(plan, rules=replace(plan.rules, own_gradient=False), start_points=start_points, finds_noise=False)
     axes = [{names[0]: x, names[1]: y} for x, y in ((1.0, 0.0), (0.0, 1.0), (-1.0, 0.0), (0.0, -1.0))]
-    reach = np.array(agent.do(*(Job(median_failure, (whole, axis)) for axis in axes)))
+    reach = np.array(evaluator.do(*(Job(median_failure, (whole, axis)) for axis in axes)))
     reach = np.where(np.isnan(reach), np.roll(reach, 2), reach)
     reach = np.nan_to_num(reach, nan=max(reach[np.isfinite(reach)], default=1.0))
     angles = 2 * np.pi * np.arange(envelope.points) / envelope.points
@@ -161,5 +167,5 @@ def trace(
         {name: size * share for name, share in direction.items()}
         | {f"{name} at median failure": median * share for name, share in direction.items()}
         | ({"governing": labels[mode]} if labels[0] else {})
-        for direction, (size, median, mode) in zip(directions, agent.do(*jobs), strict=True)
+        for direction, (size, median, mode) in zip(directions, evaluator.do(*jobs), strict=True)
     ]

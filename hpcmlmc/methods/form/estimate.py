@@ -57,7 +57,7 @@ def _findings(approximate: float, analysis: Analysis, sampled: Sampled) -> list[
     if is_off(approximate, sampled) and _distance(approximate, sampled) > NOTABLE * scale_of(found):
         warnings.append(
             f"The design points give {approximate:.3g}, which the check refutes, so the estimate is the check's, and "
-            'β and all else from them is in doubt. Confirm it with method.type = "importance" or "subset".'
+            'β and all else from them is unreliable. Confirm it with method.type = "importance" or "subset".'
         )
     return warnings
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri
 
 from hpcmlmc._types import Array
-from hpcmlmc.methods.errands import Errand, Points
+from hpcmlmc.methods.ask_tell import Coroutine, Points
 from hpcmlmc.methods.form.series import DesignPoint
 from hpcmlmc.methods.limit_state import LimitState
 from hpcmlmc.models.protocol import Model, converges_from
@@ -63,7 +63,7 @@ class LevelComparison:
     points: Sequence[DesignPoint]
     seed: int
 
-    def _margins(self, level: int, points: Array) -> Errand[Array]:
+    def _margins(self, level: int, points: Array) -> Coroutine[Array]:
         """Normals that only finer levels have are drawn, with opposite signs for successive points."""
         for finer in range(self.state.level + 1, level + 1):
             if more := self.model.dimension(finer) - points.shape[1]:
@@ -86,7 +86,7 @@ class LevelComparison:
         slopes = [self.points[i].slope for i in used]
         return np.array(rows), np.repeat(chances[used], _PAIRS), np.repeat(slopes, _PAIRS)
 
-    def error(self, level: int) -> Errand[LevelError]:
+    def error(self, level: int) -> Coroutine[LevelError]:
         """The error of a level, from its differences to the levels around it: two of them, if the model has so many."""
         base = converges_from(self.model)
         top = min(max(level + 1, base + 2), self.model.max_level)
@@ -116,7 +116,7 @@ class LevelComparison:
             diverges or (len(means) == _COMPARED and ratio <= SLOWEST),
         )
 
-    def sufficient_level(self, is_enough: Callable[[LevelError], bool], finest: int) -> Errand[int]:
+    def sufficient_level(self, is_enough: Callable[[LevelError], bool], finest: int) -> Coroutine[int]:
         """The first level whose error `is_enough`, or else the `finest`. It is the present one if none would help."""
         for level in range(self.state.level, finest):
             error = yield from self.error(level)
@@ -126,7 +126,7 @@ class LevelComparison:
                 return self.state.level
         return max(finest, self.state.level)
 
-    def level_of_new_mode(self, count: int, error: LevelError) -> Errand[int | None]:
+    def level_of_new_mode(self, count: int, error: LevelError) -> Coroutine[int | None]:
         """The first finer level on which a wide point changes sides, though this level puts it far from the surface.
 
         The `count` points are solved on the next level, or on the finest that is still cheap.
@@ -140,7 +140,7 @@ class LevelComparison:
         clear = (_NEW_MODE + 4 * np.abs(error.shifts).max(initial=0.0)) * nearest.slope
         before, finest = (yield from self._margins(own, points)), max(cheap, default=own + 1)
 
-        def shows_a_mode(level: int) -> Errand[bool]:
+        def shows_a_mode(level: int) -> Coroutine[bool]:
             after = yield from self._margins(level, points)
             crossed = ((before < 0) & (after >= 0)) | ((before >= 0) & (after < 0))
             return bool((np.isfinite(before) & (np.abs(before) > clear))[crossed].any())

@@ -12,22 +12,22 @@ from scipy.special import ndtr
 from hpcmlmc._errors import StudyError
 from hpcmlmc._pictures import exhibit_of
 from hpcmlmc._schema import BadKey, Count, Flag, Real
-from hpcmlmc.methods.errands import Agent, Errand, counting_failures
-from hpcmlmc.methods.form import series, telling
+from hpcmlmc.methods.ask_tell import Coroutine, Evaluator, counting_failures
+from hpcmlmc.methods.form import reporting, series
 from hpcmlmc.methods.form.analysis import Analysis, index_of, modes_of, searched
 from hpcmlmc.methods.form.check import Sampled, around, check
+from hpcmlmc.methods.form.coarse_level import finer_margins
+from hpcmlmc.methods.form.design_points import Plan
 from hpcmlmc.methods.form.envelope import Envelope, trace
 from hpcmlmc.methods.form.estimate import NOTABLE, checked, is_off, scale_of, unchecked
-from hpcmlmc.methods.form.exploring import Plan
+from hpcmlmc.methods.form.hlrf import SearchOptions, central_step, length
 from hpcmlmc.methods.form.levels import EXACT, LevelComparison, LevelError
+from hpcmlmc.methods.form.multistart import StartPoints
 from hpcmlmc.methods.form.noise import gradient_step
-from hpcmlmc.methods.form.scouting import Scouts
-from hpcmlmc.methods.form.search import Rules, central_step, length
 from hpcmlmc.methods.form.series import DesignPoint
 from hpcmlmc.methods.limit_state import LimitState, OnLimitState
 from hpcmlmc.methods.options import Problem
 from hpcmlmc.methods.quantities import Probability
-from hpcmlmc.methods.refinement import finer_margins
 from hpcmlmc.models.protocol import Model, converges_from
 from hpcmlmc.runtime.result import Result
 from hpcmlmc.runtime.sampler import Planned, Runner
@@ -41,7 +41,7 @@ _UNASKED_SECONDS = 3600.0  # declared, that those solves may take on a finer lev
 
 
 def _is_quick(model: Model, level: int) -> bool:
-    """Whether scouts, curvatures and the check may take many solves.
+    """Whether start points, curvatures and the check may take many solves.
 
     A function of one sample that does not state its cost may well wrap a slow solver.
     """
@@ -93,10 +93,10 @@ class Form(OnLimitState):
     def plan(self, problem: Problem, level: int) -> Plan:
         quick = _is_quick(problem.model, level)
         own = getattr(problem.model, "has_gradient", hasattr(problem.model, "gradient"))
-        rules = Rules(self.step, self.max_iterations, own)
+        rules = SearchOptions(self.step, self.max_iterations, own)
         sorm_inputs = (300 if quick else 40) if self.sorm else 0
-        scouts = Scouts(problem.seed, 256 if quick else 64)
-        return Plan(rules, scouts, self.design_points, sorm_inputs, finds_noise=True)
+        start_points = StartPoints(problem.seed, 256 if quick else 64)
+        return Plan(rules, start_points, self.design_points, sorm_inputs, finds_noise=True)
 
     def run(self, problem: Problem, runner: Runner) -> Result:
         level, model = self.level_of(problem), problem.model
@@ -110,9 +110,9 @@ class Form(OnLimitState):
             level = outcome
 
 
-def analyse(options: Form, problem: Problem, runner: Runner, state: LimitState) -> tuple[Analysis, Agent]:
-    agent, output = Agent(runner, state.level, problem.output).judged(problem.model, state.dimension)
-    return Analysis.of(modes_of(problem, state), options.plan(problem, state.level), agent, output), agent
+def analyse(options: Form, problem: Problem, runner: Runner, state: LimitState) -> tuple[Analysis, Evaluator]:
+    evaluator, output = Evaluator(runner, state.level, problem.output).calibrated(problem.model, state.dimension)
+    return Analysis.of(modes_of(problem, state), options.plan(problem, state.level), evaluator, output), evaluator
 
 
 def with_parts(result: Result, problem: Problem, runner: Runner) -> Result:
@@ -128,7 +128,7 @@ def with_parts(result: Result, problem: Problem, runner: Runner) -> Result:
     return replace(result, details=result.details | about | source)
 
 
-def _gradient_error(state: LimitState, point: DesignPoint, seed: int) -> Errand[float]:
+def _gradient_error(state: LimitState, point: DesignPoint, seed: int) -> Coroutine[float]:
     """Of a model's own gradient, relative to its size, by central differences in three random directions."""
     steps = normals(seed, "directions", 0, 3, state.dimension)
     size = max(0.01, gradient_step(point.noise, state.dimension))
@@ -153,46 +153,46 @@ class _Run:
     def result(self) -> Result | int:
         """The result, or else the finer level on which to start again."""
         options, problem, state = self.options, self.problem, self.state
-        analysis, agent = analyse(options, problem, self.runner, state)
+        analysis, evaluator = analyse(options, problem, self.runner, state)
         self.failed_solves = analysis.failed_solves
         if unsolved := analysis.unsolved():
             advice = 'There is no estimate. The methods "subset" and "importance" need no design point.'
             result = Result(state="short", warnings=(*unsolved, advice), details=analysis.about_parts())
             return self._with_failed_solves(result)
         if options.plan(problem, state.level).rules.own_gradient:
-            error = agent.spread(_gradient_error(state.calling(trial=True), analysis.points[0], problem.seed))
+            error = evaluator.spread(_gradient_error(state.calling(trial=True), analysis.points[0], problem.seed))
             if error > 0.05:
                 raise StudyError(f"The model's gradient is {error:.0%} off finite differences at the design point.")
 
         result = self._approximation(analysis)
-        self.runner.exhibit("method", lambda: exhibit_of(*telling.pictures(result.details, options.envelope)))
+        self.runner.exhibit("method", lambda: exhibit_of(*reporting.pictures(result.details, options.envelope)))
         self.runner.publish(result)
         if not options.verify:
-            result = self._with_envelope(result, analysis, agent)
-            return self._with_failed_solves(unchecked(self._with_coarse_level(result, analysis.points[0], agent)))
+            result = self._with_envelope(result, analysis, evaluator)
+            return self._with_failed_solves(unchecked(self._with_coarse_level(result, analysis.points[0], evaluator)))
 
         levels = LevelComparison(problem.model, searched(problem, state), analysis.points, problem.seed)
-        if (finer := self._needed_level(levels, agent, result.estimate)) > state.level:
+        if (finer := self._needed_level(levels, evaluator, result.estimate)) > state.level:
             return self._move(result, analysis, finer)
         level_error, new_mode = EXACT, None
         if options.has_bias(problem):
-            level_error = self._solve(agent, levels.error(state.level))
-            count = options.plan(problem, state.level).scouts.count
-            new_mode = self._solve(agent, levels.level_of_new_mode(count, level_error))
+            level_error = self._solve(evaluator, levels.error(state.level))
+            count = options.plan(problem, state.level).start_points.count
+            new_mode = self._solve(evaluator, levels.level_of_new_mode(count, level_error))
         if new_mode is not None and new_mode <= self._finest_level:
             return self._move(result, analysis, new_mode)
 
-        result = self._with_envelope(result, analysis, agent)
-        answer = self._checked(result, analysis, level_error, agent)
+        result = self._with_envelope(result, analysis, evaluator)
+        answer = self._checked(result, analysis, level_error, evaluator)
         if new_mode is not None:
             note = f"Level {new_mode} shows a way to fail that level {state.level} lacks, so the error is not known."
             return replace(answer, state="short", warnings=(*answer.warnings, f"{note} {self._advice(level_error)}"))
-        if not answer.converged and (finer := self._needed_level(levels, agent, answer.estimate)) > state.level:
+        if not answer.converged and (finer := self._needed_level(levels, evaluator, answer.estimate)) > state.level:
             return self._move(answer, analysis, finer)
         return answer
 
-    def _solve(self, agent: Agent, errand: Errand[T]) -> T:
-        outcome, failed = agent.spread(counting_failures(errand))
+    def _solve(self, evaluator: Evaluator, coroutine: Coroutine[T]) -> T:
+        outcome, failed = evaluator.spread(counting_failures(coroutine))
         self.failed_solves += failed
         return outcome
 
@@ -213,7 +213,7 @@ class _Run:
             level += 1
         return level
 
-    def _needed_level(self, levels: LevelComparison, agent: Agent, probability: float) -> int:
+    def _needed_level(self, levels: LevelComparison, evaluator: Evaluator, probability: float) -> int:
         """The level whose bias leaves half of the squared tolerance to the check."""
         if not self.options.has_bias(self.problem):
             return self.state.level
@@ -221,7 +221,7 @@ class _Run:
         def is_enough(error: LevelError) -> bool:
             return error.bias(probability) <= self._tolerance(probability) / math.sqrt(2)
 
-        return agent.spread(levels.sufficient_level(is_enough, self._finest_level))
+        return evaluator.spread(levels.sufficient_level(is_enough, self._finest_level))
 
     def _advice(self, error: LevelError) -> str:
         """What to do about a level that is too coarse, and that the run has not left."""
@@ -242,12 +242,12 @@ class _Run:
         self.runner.publish(replace(result, state="running", warnings=(*result.warnings, note)), lambda: forecast)
         return level
 
-    def _checked(self, result: Result, analysis: Analysis, error: LevelError, agent: Agent) -> Result:
+    def _checked(self, result: Result, analysis: Analysis, error: LevelError, evaluator: Evaluator) -> Result:
         problem, state = self.problem, self.state
         quick = _is_quick(problem.model, state.level)
         most = min(2**19, 2**24 // state.dimension) if quick else 4096
         budget = self.options.max_samples or (32 * most if self._has_tolerance else most)
-        regions = analysis.other_regions(state.calling(trial=True), problem.seed, agent)
+        regions = analysis.other_regions(state.calling(trial=True), problem.seed, evaluator)
         result, sampler = self._with_failed_solves(result), around(state, analysis.points, problem.seed, regions)
 
         def answer_from(sampled: Sampled) -> Result:
@@ -286,21 +286,23 @@ class _Run:
         if points[0].beta < 0:
             warnings.append("The model fails with every input at its median, so β is negative.")
         if analysis.noise:
-            details["step"] = central_step(Rules(options.step, noise=analysis.noise), self.state.dimension)
+            details["step"] = central_step(SearchOptions(options.step, noise=analysis.noise), self.state.dimension)
             warnings.append(
                 f"The output has rounding or noise, which moves the limit state by {analysis.noise:.1g} standard "
                 f"deviations. So differences were taken over {details['step']:.2g} of them."
             )
         if options.has_bias(self.problem):
             details["level"] = self.state.level
-        about = analysis.about_parts() | telling.about_points(self.problem.model, self.state.level, analysis)
+        about = analysis.about_parts() | reporting.about_points(self.problem.model, self.state.level, analysis)
         return Result(second, warnings=tuple(warnings), details=details | about)
 
-    def _with_envelope(self, result: Result, analysis: Analysis, agent: Agent) -> Result:
+    def _with_envelope(self, result: Result, analysis: Analysis, evaluator: Evaluator) -> Result:
         if not (envelope := self.options.envelope):
             return result
         plan, modes = self.options.plan(self.problem, self.state.level), modes_of(self.problem, self.state)
-        rows = trace(envelope, self.state, modes, replace(plan, rules=replace(plan.rules, noise=analysis.noise)), agent)
+        rows = trace(
+            envelope, self.state, modes, replace(plan, rules=replace(plan.rules, noise=analysis.noise)), evaluator
+        )
         warnings = list(result.warnings)
         if missing := sum(math.isnan(row[envelope.inputs[0]]) for row in rows):
             warnings.append(
@@ -309,11 +311,11 @@ class _Run:
             )
         return replace(result, details=result.details | {"envelope": rows}, warnings=tuple(warnings))
 
-    def _with_coarse_level(self, result: Result, point: DesignPoint, agent: Agent) -> Result:
+    def _with_coarse_level(self, result: Result, point: DesignPoint, evaluator: Evaluator) -> Result:
         """With a warning if the governing point's probability would change much on an exact model."""
         if not self.options.has_bias(self.problem):
             return result
-        change = agent.spread(finer_margins(self.problem, self.state, point.point[None]))[0]
+        change = evaluator.spread(finer_margins(self.problem, self.state, point.point[None]))[0]
         if not (bias := abs(ndtr(-point.beta - change / point.slope) / ndtr(-point.beta) - 1)) > NOTABLE:
             return result
         note = f"Level {self.state.level} is coarse: its probability is about {bias:.0%} off that of an exact model."

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from hpcmlmc._types import Array
-from hpcmlmc.methods.errands import Errand
+from hpcmlmc.methods.ask_tell import Coroutine
 from hpcmlmc.methods.limit_state import LimitState
 from hpcmlmc.sampling.streams import normals
 
@@ -54,7 +54,7 @@ def curvature_step(noise: float, beta: float, inputs: int) -> float:
     return min(math.sqrt(sorm_error(noise, beta, inputs, step=1.0) / SLIGHT), WIDEST_STEP)
 
 
-def _jump(state: LimitState, u: Array, direction: Array, least: float) -> Errand[float]:
+def _jump(state: LimitState, u: Array, direction: Array, least: float) -> Coroutine[float]:
     """The size of a jump of the margin between `u` and `u + direction`, or zero if there is none above `least`.
 
     It zooms in on the second difference that stands out most. That of a jump keeps its size, while that of a kink
@@ -77,7 +77,7 @@ def _jump(state: LimitState, u: Array, direction: Array, least: float) -> Errand
     return 0.0
 
 
-def _slope(state: LimitState, u: Array) -> Errand[float]:
+def _slope(state: LimitState, u: Array) -> Coroutine[float]:
     """The size of the gradient, from long differences to whichever sides have a finite margin."""
     moves = np.zeros((2 * len(u) + 1, 4))
     moves[1:, 0], moves[1:, 1] = np.tile(np.arange(len(u)), 2), np.repeat([_SLOPE_STEP, -_SLOPE_STEP], len(u))
@@ -89,7 +89,7 @@ def _slope(state: LimitState, u: Array) -> Errand[float]:
     return float(np.linalg.norm(changes.max(axis=0))) / _SLOPE_STEP
 
 
-def measure_noise(state: LimitState, u: Array, slope: float, seed: int) -> Errand[float]:
+def measure_noise(state: LimitState, u: Array, slope: float, seed: int) -> Coroutine[float]:
     """The noise of the margin around `u`, or zero for a smooth one. `slope` is a rough size of its gradient.
 
     Rounding shows to both sides of a point, and a single jump, as at a change of mode, only to one. A line may run
@@ -109,7 +109,7 @@ def measure_noise(state: LimitState, u: Array, slope: float, seed: int) -> Erran
     return jump / slope if jump > NEGLIGIBLE * slope > 0 else 0.0
 
 
-def offset_of_surface(state: LimitState, u: Array, alpha: Array, noise: float, seed: int) -> Errand[float]:
+def offset_of_surface(state: LimitState, u: Array, alpha: Array, noise: float, seed: int) -> Coroutine[float]:
     """How far along `alpha` from `u` a rounded limit state lies on average, from the share of points that are safe.
 
     Only the margin's sign is used, so an output that is rounded onto the threshold has its proper side.

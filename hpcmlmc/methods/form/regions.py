@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpcmlmc._types import Array
-from hpcmlmc.methods.errands import Errand
-from hpcmlmc.methods.form.search import length
+from hpcmlmc.methods.ask_tell import Coroutine
+from hpcmlmc.methods.form.hlrf import length
 from hpcmlmc.methods.limit_state import LimitState
 from hpcmlmc.sampling.streams import normals
 
@@ -28,7 +28,7 @@ def is_apart(points: Array, known: Sequence[Array]) -> Array:
     return apart
 
 
-def _edge(state: LimitState, point: Array) -> Errand[Array]:
+def _edge(state: LimitState, point: Array) -> Coroutine[Array]:
     """Where the region begins on the line from the origin to a point that is in it."""
     inner, outer = 0.0, 1.0
     for _ in range(_BISECTIONS):
@@ -37,7 +37,7 @@ def _edge(state: LimitState, point: Array) -> Errand[Array]:
     return outer * point
 
 
-def _nearest(state: LimitState, point: Array, known: Sequence[Array], seed: int) -> Errand[Array]:
+def _nearest(state: LimitState, point: Array, known: Sequence[Array], seed: int) -> Coroutine[Array]:
     """Roughly the region's nearest point. Around its edge, the points that are not safe lie along its normal."""
     count, normal = int(np.clip(_SOLVES_AN_INPUT * len(point), *_SOLVES)), np.zeros(len(point))
     edge = yield from _edge(state, point)
@@ -55,7 +55,7 @@ def _nearest(state: LimitState, point: Array, known: Sequence[Array], seed: int)
 
 def other_regions(
     state: LimitState, unsafe: list[list[float]], known: list[list[float]], seed: int
-) -> Errand[list[Array]]:
+) -> Coroutine[list[Array]]:
     """The nearest points of the regions that hold `unsafe` points, if they matter beside the `known` design points."""
     left, centres = np.array(unsafe), [np.array(point) for point in known]
     reach, found = min(map(length, centres)) ** 2 + _RELEVANT, []

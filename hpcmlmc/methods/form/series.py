@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from hpcmlmc._types import Array
-from hpcmlmc.methods.form.search import Outcome, is_same, length
+from hpcmlmc.methods.form.hlrf import SearchOutcome, is_same, length
 from hpcmlmc.sampling import sobol
 
 _POINTS = 2**14
@@ -30,7 +30,7 @@ class DesignPoint:
 
     @classmethod
     def of(cls, data: dict[str, Any], flipped: bool, part: str, mode: str) -> "DesignPoint":
-        found, sign = Outcome("found", np.array(data["point"]), np.array(data["gradient"])), 1 - 2 * flipped
+        found, sign = SearchOutcome("found", np.array(data["point"]), np.array(data["gradient"])), 1 - 2 * flipped
         alpha, slope = sign * found.alpha + 0.0, length(found.gradient)
         return cls(found.point, alpha, sign * found.beta, slope, data["second"], part, mode, data["noise"])
 

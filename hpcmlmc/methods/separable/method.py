@@ -12,12 +12,12 @@ from pydantic import Field
 from hpcmlmc._errors import RunError
 from hpcmlmc._pictures import exhibit_of
 from hpcmlmc._schema import BadKey, Flag
-from hpcmlmc.methods.multilevel import HOPELESS, PATIENCE
+from hpcmlmc.methods.budget import GIVE_UP_SECONDS, MAX_SAMPLES
 from hpcmlmc.methods.one_level import OneLevel
 from hpcmlmc.methods.options import Problem, Samples
 from hpcmlmc.methods.quantities import Probability
-from hpcmlmc.methods.separable import sides
-from hpcmlmc.methods.separable.crossing import SIDES, Crossing, Sizes
+from hpcmlmc.methods.separable import samplers
+from hpcmlmc.methods.separable.estimate import SIDES, Crossing, Sizes
 from hpcmlmc.models.split import Event, Splittable
 from hpcmlmc.runtime.blocks import round_down, round_up
 from hpcmlmc.runtime.result import Level, Result, State
@@ -38,17 +38,17 @@ class Separable(OneLevel):
     counts: ClassVar[tuple[str, ...]] = SIDES
     regroup: Flag = True
     """Solve for a unit load, and draw the load with the capacities. A model of your own says itself what goes where."""
-    responses: Annotated[Samples, Field(ge=2, le=sides.MOST_RESPONSES)] | None = None
+    responses: Annotated[Samples, Field(ge=2, le=samplers.MOST_RESPONSES)] | None = None
     """Fixes N, the number of solves. By default it is chosen for the tolerance."""
-    capacities: Annotated[Samples, Field(ge=2, le=HOPELESS)] | None = None
+    capacities: Annotated[Samples, Field(ge=2, le=MAX_SAMPLES)] | None = None
     """Fixes M. With `responses` as well, no tolerance is needed."""
     bootstrap: Annotated[Samples, Field(ge=2, le=10**6)] | None = None
     """Also estimate the error from this many repetitions, each with resampled responses and new capacities."""
 
-    def stream(self, problem: Problem) -> sides.Responses:
+    def stream(self, problem: Problem) -> samplers.Responses:
         quantity = cast("Probability", problem.quantity)
         event = Event(quantity.output, quantity.threshold, quantity.sign)
-        return sides.Responses(problem.seed, self.target(problem.model), event, self.regroup)
+        return samplers.Responses(problem.seed, self.target(problem.model), event, self.regroup)
 
     def check(self, problem: Problem) -> None:
         if not isinstance(problem.model, Splittable):
@@ -69,18 +69,18 @@ class Separable(OneLevel):
             raise BadKey("max_samples", f"is less than the {least:,} responses and capacities that are asked for.")
 
     def run(self, problem: Problem, runner: Runner) -> Result:
-        return _Loop(self, problem, runner).run()
+        return _SeparableRun(self, problem, runner).run()
 
 
-class _Loop:
+class _SeparableRun:
     def __init__(self, options: Separable, problem: Problem, runner: Runner) -> None:
         self.options, self.runner, self.model = options, runner, problem.model
         self.responses = options.stream(problem)
         self.level, self.split = self.responses.level, self.responses.split(self.model)
         self.coarse = self.responses.is_coarse(self.model)
         self.budget = options.max_samples or math.inf
-        room = min(sides.MOST_RESPONSES, round_down(_MOST_FEATURES / math.prod(self.split.shape), coarse=True))
-        self.most = options.responses or room, options.capacities or HOPELESS
+        room = min(samplers.MOST_RESPONSES, round_down(_MOST_FEATURES / math.prod(self.split.shape), coarse=True))
+        self.most = options.responses or room, options.capacities or MAX_SAMPLES
         cheap = cast("Splittable", self.model).inputs.only(self.split.cheap)
         self.random_responses = self.model.dimension(self.level) > cheap.dimension()
 
@@ -95,7 +95,7 @@ class _Loop:
         """As many capacities as cost a tenth of the first solves."""
         n = self.options.responses or int(min(_FIRST_RESPONSES, self.budget / 2))
         n = int(min(n, self.budget - (self.options.capacities or 0)))
-        cheap = 0.1 * n * self.model.cost(self.level) / sides.comparing_seconds(self.split, n, 1)
+        cheap = 0.1 * n * self.model.cost(self.level) / samplers.comparing_seconds(self.split, n, 1)
         return n, self.options.capacities or int(min(np.clip(cheap, *_FIRST_CAPACITIES), self.budget - n))
 
     def _sample(self, before: Crossing | None, sizes: Sizes) -> Crossing:
@@ -106,8 +106,8 @@ class _Loop:
         earlier = before if before and before.sizes[0] == n else None
         first = earlier.sizes[1] if earlier else 0
         shared = self.responses.seed, self.level, self.responses.event, self.responses.regroup, sound
-        self.comparisons = job = sides.Comparisons(
-            *shared, doomed, first, m, sides.slices_for(self.split, n, m - first)
+        self.comparisons = job = samplers.Comparisons(
+            *shared, doomed, first, m, samplers.slices_for(self.split, n, m - first)
         )
         seconds = self.options.seconds(self.model, self.level, [solved])
 
@@ -125,7 +125,7 @@ class _Loop:
             raise RunError("The model failed on all, or all but one, of the responses.")
         summary = self.runner.sample({job: job.slices}, assess)[job]
         if job.read(summary)[1]:
-            self.runner.sample({sides.Capacities(*shared): m})
+            self.runner.sample({samplers.Capacities(*shared): m})
         if (now := read(summary)) is None:
             raise RunError("The model failed on all, or all but one, of the capacities.")
         self.runner.exhibit("method", lambda: exhibit_of(*now.pictures()))
@@ -138,29 +138,33 @@ class _Loop:
     def _next(self, now: Crossing) -> Sizes | Result:
         """The next round's sizes, or the result if there is no need of one or no point in one."""
         tolerance = self.options.tolerance(now.pairs.mean)
-        distrust = now.distrust(tolerance)
-        reasons = list(distrust.values())[:1]
+        diagnostics = now.diagnostics(tolerance)
+        reasons = list(diagnostics.values())[:1]
         if not self.options.has_tolerance:
             return self._result(now, "converged", *reasons)
         variance = max(now.safe_variance(*now.sizes), now.std_error**2)
-        if variance <= tolerance**2 and not distrust:
+        if variance <= tolerance**2 and not diagnostics:
             return self._result(now, "converged")
 
         sizes, plain = now.sizes, 0.0
         if variance > tolerance**2 and not now.is_blind:
             whole, plain = self._plan(now, 0.98 * tolerance**2), now.plain_seconds(tolerance**2)
-            if now.doubt < 0.2 and not self.options.max_samples and (why := self._hopeless(now, whole, plain)):
+            if (
+                now.variance_cv < 0.2
+                and not self.options.max_samples
+                and (why := self._out_of_reach(now, whole, plain))
+            ):
                 return self._result(now, "short", why)
             # No stride is longer than the variance behind it is known well.
-            stride = np.clip(0.3 / now.doubt**2, 3, 1000)
+            stride = np.clip(0.3 / now.variance_cv**2, 3, 1000)
             sizes = self._plan(now, max(0.98 * min(tolerance**2, now.safe_variance(*now.sizes)), variance / stride))
         factor = 3 if now.is_blind else 2
-        least = [factor * size if i in distrust else size for i, size in enumerate(now.sizes)]
+        least = [factor * size if i in diagnostics else size for i, size in enumerate(now.sizes)]
         n, m = self._within_limits(now, max(sizes[0], least[0]), max(sizes[1], least[1]))
         if (n, m) == now.sizes:
             return self._result(now, "short", self._limit(now), *reasons)
-        long = n * m > _BLIND_COMPARISONS or now.seconds_to(n, m) > PATIENCE
-        if distrust and long and sizes == now.sizes and not self.options.max_samples:
+        long = n * m > _BLIND_COMPARISONS or now.seconds_to(n, m) > GIVE_UP_SECONDS
+        if diagnostics and long and sizes == now.sizes and not self.options.max_samples:
             return self._result(now, "short", f"{reasons[0]} Gave up: set method.max_samples to go on.")
         return n, m
 
@@ -170,15 +174,15 @@ class _Loop:
             n = max(int(min(round_up(n, self.coarse), self.most[0], self.budget - had)), have)
         return n, int(min(m, self.most[1], self.budget - n))
 
-    def _hopeless(self, now: Crossing, sizes: Sizes, plain: float) -> str | None:
+    def _out_of_reach(self, now: Crossing, sizes: Sizes, plain: float) -> str | None:
         n, m = sizes
         seconds, needs = now.seconds_to(n, m), f"The tolerance would take at least {n:,} responses by {m:,} capacities"
-        if seconds > max(100 * plain, PATIENCE):
+        if seconds > max(100 * plain, GIVE_UP_SECONDS):
             return (
                 f"{needs}, whose comparisons cost {seconds / plain:,.0f} times as much as plain Monte Carlo. "
                 'Use method.type = "mc", or set method.max_samples to set out.'
             )
-        return f"{needs}. Set method.max_samples to set out." if m > HOPELESS / 30 and m > now.sizes[1] else None
+        return f"{needs}. Set method.max_samples to set out." if m > MAX_SAMPLES / 30 and m > now.sizes[1] else None
 
     def _limit(self, now: Crossing) -> str:
         if sum(now.sizes) > 0.9 * self.budget:
@@ -192,7 +196,7 @@ class _Loop:
         n, m = self._plan(now, tolerance**2) if tolerance > 0 and not now.is_blind else now.sizes
         more = n - now.sizes[0]
         seconds = now.seconds_to(n, m) - more * now.solve_seconds
-        seconds += (self.options.bootstrap or 0) * sides.comparing_seconds(self.split, n, m)
+        seconds += (self.options.bootstrap or 0) * samplers.comparing_seconds(self.split, n, m)
         return [
             Planned(self.level, 1, 1, {}, self.comparisons, seconds=float(seconds)),
             Planned(self.level, n, more, {self.level: 1.0}, self.responses),
@@ -200,7 +204,7 @@ class _Loop:
 
     def _with_bootstrap(self, now: Crossing, result: Result) -> Result:
         self.runner.publish(replace(result, state="running"), partial(self._forecast, now))
-        sampler = sides.Bootstrap(**vars(replace(self.comparisons, first=0, slices=1)))
+        sampler = samplers.Bootstrap(**vars(replace(self.comparisons, first=0, slices=1)))
         estimates = self.runner.sample({sampler: self.options.bootstrap or 0})[sampler][0]
         return replace(result, details=result.details | {"bootstrap_error": math.sqrt(estimates.variance)})
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcmlmc._types import Array, BoolArray
-from hpcmlmc.methods.errands import Errand
+from hpcmlmc.methods.ask_tell import Coroutine
 from hpcmlmc.methods.limit_state import LimitState
 from hpcmlmc.methods.subset.curve import MarginCurve
 from hpcmlmc.sampling.streams import stream_key
@@ -105,13 +105,13 @@ class Chains:
 
 
 def grow(
-    margin: Callable[[Array], Errand[Array]],
+    margin: Callable[[Array], Coroutine[Array]],
     stage: Stage,
     u: Array,
     g: Array,
     samples: int,
     random: np.random.Generator,
-) -> Errand[Chains]:
+) -> Coroutine[Chains]:
     """Grow about `samples` states from these seeds, and tune the stage's step length along the way."""
     chains, margins, proposals, proposed, step = [u], [g], [], [], stage.step
     for number in range(1, stage.length):
@@ -159,7 +159,7 @@ def _with_floors(found: list[Stage], tried: list[tuple[Array, Array]]) -> tuple[
 
 def descend(
     state: LimitState, u: Array, g: Array, share: float, random: np.random.Generator
-) -> Errand[tuple[Descent, MarginCurve, Array]]:
+) -> Coroutine[tuple[Descent, MarginCurve, Array]]:
     """Subset simulation as Au and Beck (2001) have it, from independent samples and their margins.
 
     It also gives the margin's distribution, and the direction of the stages' floors.

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri
 
 from hpcmlmc._types import Array
-from hpcmlmc.methods.errands import Agent, Errand, Job, Points
+from hpcmlmc.methods.ask_tell import Coroutine, Evaluator, Job, Points
 from hpcmlmc.methods.limit_state import LimitState
 from hpcmlmc.methods.options import Problem
 from hpcmlmc.methods.subset.pilot import Pilot
@@ -150,7 +150,7 @@ class LevelCheck:
         return math.hypot(self.correction.relative_bias(log_factor), self.missed)
 
 
-def _on_levels(state: LimitState, seed: int, u: Array, dimensions: dict[int, int]) -> Errand[list[Array]]:
+def _on_levels(state: LimitState, seed: int, u: Array, dimensions: dict[int, int]) -> Coroutine[list[Array]]:
     """The margins of these samples on each level of `dimensions`. Normals that they lack there are drawn."""
     whole = np.hstack([u, normals(seed, "finer", 0, len(u), max(dimensions.values()))[:, u.shape[1] :]])
     found = yield [Points(level, whole[:, :dimension], state.call) for level, dimension in dimensions.items()]
@@ -159,7 +159,7 @@ def _on_levels(state: LimitState, seed: int, u: Array, dimensions: dict[int, int
 
 def bulk_margins(
     state: LimitState, seed: int, count: int, stretch: float, dimensions: dict[int, int]
-) -> Errand[list[Array]]:
+) -> Coroutine[list[Array]]:
     """The margins of independent samples on each level of `dimensions`. Stretched ones give NaN if they fail."""
     u = stretch * normals(seed, "bulk", 0, count, state.dimension)
     return (yield from _on_levels(state.calling(trial=stretch > 1), seed, u, dimensions))
@@ -182,13 +182,13 @@ def _bulk_plan(problem: Problem, level: int, run_cost: float) -> tuple[int, int]
 
 
 def _solve_bulk(
-    problem: Problem, agent: Agent, state: LimitState, run_cost: float, stretch: float = 1.0
+    problem: Problem, evaluator: Evaluator, state: LimitState, run_cost: float, stretch: float = 1.0
 ) -> dict[int, Array]:
     """The margins of independent samples on the state's level, on the next, and on the one that `_bulk_plan` gives."""
     level, (finer, count) = state.level, _bulk_plan(problem, state.level, run_cost)
     dimensions = {n: problem.model.dimension(n) for n in (level, level + 1, finer)}
-    agent = replace(agent, level=finer, quick=agent.quick and count * problem.model.cost(finer) < _ONE_TASK)
-    (found,) = agent.do(Job(bulk_margins, (state, problem.seed, count, stretch, dimensions)))
+    evaluator = replace(evaluator, level=finer, quick=evaluator.quick and count * problem.model.cost(finer) < _ONE_TASK)
+    (found,) = evaluator.do(Job(bulk_margins, (state, problem.seed, count, stretch, dimensions)))
     return dict(zip(dimensions, map(np.array, found), strict=True))
 
 
@@ -213,7 +213,7 @@ def _missed_in_hidden_modes(pilot: Pilot, g: dict[int, Array], stretch: float) -
 
 
 def check_level(
-    problem: Problem, agent: Agent, state: LimitState, pilot: Pilot, allowed: float, run_cost: float
+    problem: Problem, evaluator: Evaluator, state: LimitState, pilot: Pilot, allowed: float, run_cost: float
 ) -> LevelCheck:
     """Plan a level's correction. If its relative bias seems within what is `allowed`, look for what it would miss.
 
@@ -222,7 +222,7 @@ def check_level(
     model, level = problem.model, state.level
     first = max(min(level, model.max_level - 2), converges_from(model))
     levels = list(range(first, min(first + 2, model.max_level) + 1))
-    found = agent.spread(_on_levels(state, problem.seed, pilot.near, {n: model.dimension(n) for n in levels}))
+    found = evaluator.spread(_on_levels(state, problem.seed, pilot.near, {n: model.dimension(n) for n in levels}))
     g = dict(zip(levels, found, strict=True))
     rate = _assumed_rate(model.error_ratio)
     if len(levels) == 3:
@@ -235,9 +235,11 @@ def check_level(
     expected = math.log(_factors(pilot, g[level], correction.limit(g[level], g[correction.other])).mean())
     if level == model.max_level or correction.relative_bias(expected) > allowed:
         return LevelCheck(correction, expected, 0.0)
-    bulk = _solve_bulk(problem, agent, state, run_cost)
+    bulk = _solve_bulk(problem, evaluator, state, run_cost)
     missed = [_missed(pilot, each, level, rate) for each in (g, bulk)]
     if pilot.is_stretched:
         stretch = pilot.stages[0].stretch
-        missed.append(_missed_in_hidden_modes(pilot, _solve_bulk(problem, agent, state, run_cost, stretch), stretch))
+        missed.append(
+            _missed_in_hidden_modes(pilot, _solve_bulk(problem, evaluator, state, run_cost, stretch), stretch)
+        )
     return LevelCheck(correction, expected, max(missed))

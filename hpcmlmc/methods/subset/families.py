@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from hpcmlmc._types import Array, BoolArray, IntArray
-from hpcmlmc.methods.draws import fingerprint
 from hpcmlmc.methods.limit_state import LimitState
+from hpcmlmc.methods.normal_source import fingerprint
 from hpcmlmc.methods.subset.chains import Stage, generator, propose, worth_solving
 from hpcmlmc.methods.subset.correction import Correction
 from hpcmlmc.methods.subset.pilot import Pilot

@@ -17,10 +17,10 @@ from scipy.special import stdtrit
 
 from hpcmlmc._pictures import Chart, Picture, Series, exhibit_of
 from hpcmlmc._schema import Real
-from hpcmlmc.methods.allocation import MOST_BIAS
-from hpcmlmc.methods.errands import Agent, Job
+from hpcmlmc.methods.ask_tell import Evaluator, Job
+from hpcmlmc.methods.budget import GIVE_UP_SECONDS, MAX_SAMPLES
 from hpcmlmc.methods.limit_state import LimitState, OnLimitState
-from hpcmlmc.methods.multilevel import HOPELESS, PATIENCE
+from hpcmlmc.methods.multilevel.allocation import MOST_BIAS
 from hpcmlmc.methods.options import Problem, Samples
 from hpcmlmc.methods.quantities import Probability
 from hpcmlmc.methods.subset.correction import LevelCheck, check_level
@@ -56,8 +56,10 @@ class Subset(OnLimitState):
             level = max(level, converges_from(model))
         while True:
             state = LimitState.of(problem, level)
-            agent, _ = Agent(runner, level, problem.output).judged(model, 50)
-            pilot = Pilot.of(*agent.do(Job(stages, (state, problem.seed, self.fit_samples, self.stage_probability))))
+            evaluator, _ = Evaluator(runner, level, problem.output).calibrated(model, 50)
+            pilot = Pilot.of(
+                *evaluator.do(Job(stages, (state, problem.seed, self.fit_samples, self.stage_probability)))
+            )
             if not self.has_bias(problem) or converges_from(model) == model.max_level:
                 return _Estimation(self, problem, runner, state, pilot, None).run()
 
@@ -66,7 +68,7 @@ class Subset(OnLimitState):
                 _PLANNED_BIAS * tolerance,
                 self._families(pilot, tolerance) * pilot.solves * model.cost(level),
             )
-            check = check_level(problem, agent, state, pilot, allowed, cost)
+            check = check_level(problem, evaluator, state, pilot, allowed, cost)
             if level == model.max_level or check.relative_bias(check.expected) <= allowed:
                 result = _Estimation(self, problem, runner, state, pilot, check).run()
                 if level == model.max_level or result.state != "running":
@@ -174,7 +176,7 @@ class _Estimation:
         options, sampler, model = self.options, self.sampler, self.problem.model
         level, cost = self.state.level, sampler.cost(model) / sampler.cohort
         patience = options.max_samples or int(
-            np.clip(PATIENCE / cost, 1e4, 1e6 if self.pilot.probability or not sampler.stages else 1e4)
+            np.clip(GIVE_UP_SECONDS / cost, 1e4, 1e6 if self.pilot.probability or not sampler.stages else 1e4)
         )
         count = math.ceil(min(2 * options.fit_samples, patience) / sampler.cohort)
 
@@ -200,7 +202,7 @@ class _Estimation:
             if growth <= 1:
                 return replace(result, state="converged")
 
-            limit = round_down((options.max_samples or (HOPELESS if effective >= 10 else patience)) / sampler.cohort)
+            limit = round_down((options.max_samples or (MAX_SAMPLES if effective >= 10 else patience)) / sampler.cohort)
             if count >= limit or (count * growth > limit and effective > 100 and not options.max_samples):
                 return _short(result, self._why_short(result, count * growth))
             plan = Planned(level, count * growth, count * (growth - 1), sampler.solves, sampler)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from hpcmlmc._types import Array
-from hpcmlmc.methods.errands import Errand
+from hpcmlmc.methods.ask_tell import Coroutine
 from hpcmlmc.methods.limit_state import LimitState
 from hpcmlmc.methods.subset.chains import Stage, descend, generator
 from hpcmlmc.methods.subset.curve import MarginCurve
@@ -56,7 +56,7 @@ def _nearest(u: Array, g: Array) -> Array:
     return np.asarray(u[distinct[np.argsort(np.abs(g[distinct]), kind="stable")[:_NEAR]]])
 
 
-def stages(state: LimitState, seed: int, samples: int, share: float) -> Errand[dict[str, Any]]:
+def stages(state: LimitState, seed: int, samples: int, share: float) -> Coroutine[dict[str, Any]]:
     """Descend by the margin and by stretching, and unite their stages if the margin's alone would starve a mode."""
     random = generator(seed, f"stages-{state.level}", 0)
     u = random.standard_normal((samples, state.dimension))

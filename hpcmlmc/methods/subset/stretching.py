@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from hpcmlmc._types import Array, BoolArray
-from hpcmlmc.methods.errands import Errand
+from hpcmlmc.methods.ask_tell import Coroutine
 from hpcmlmc.methods.limit_state import LimitState
 from hpcmlmc.methods.subset.chains import MOST_KEPT, MOST_STAGES, NEAR_ENOUGH, Descent, Stage, grow, next_stage
 from hpcmlmc.methods.subset.curve import MarginCurve
@@ -79,7 +79,7 @@ class Stretcher:
     random: np.random.Generator
     unsolved: int = 0  # stretched samples on which the model failed
 
-    def _fail(self, stretch: float, u: Array) -> Errand[BoolArray]:
+    def _fail(self, stretch: float, u: Array) -> Coroutine[BoolArray]:
         """Which samples fail when stretched. That only steers, so one that cannot be solved is taken to fail."""
         _, first, place = np.unique(u[:, 0], return_index=True, return_inverse=True)  # chains repeat their states
         margins = yield from self.state.calling(trial=True).at(stretch * u[first])
@@ -88,7 +88,7 @@ class Stretcher:
 
     def _next_stretch(
         self, u: Array, reached: float, wide: tuple[float, float], index: float
-    ) -> Errand[tuple[float, BoolArray]]:
+    ) -> Coroutine[tuple[float, BoolArray]]:
         """A stretch at which about `share` of a stage's samples fail, and which of them do.
 
         The search is regula falsi on the reliability index as a function of 1/stretch, which is a line for a plane.
@@ -112,7 +112,7 @@ class Stretcher:
                 narrow = end
         return best
 
-    def _margins_within(self, stretch: float, least_rank: float, u: Array) -> Errand[Array]:
+    def _margins_within(self, stretch: float, least_rank: float, u: Array) -> Coroutine[Array]:
         """The margins of the samples that fail when stretched and have this rank or more, and NaN for the others."""
         margins = np.full(len(u), np.nan)
         if (inside := (yield from self._fail(stretch, u))).any():
@@ -120,7 +120,7 @@ class Stretcher:
             margins[inside] = np.where(self.curve.probability(found) >= least_rank, found, np.nan)
         return margins
 
-    def descend(self, u: Array, g: Array, whole: Stretched | None = None) -> Errand[Stretched]:
+    def descend(self, u: Array, g: Array, whole: Stretched | None = None) -> Coroutine[Stretched]:
         """The descent from independent samples and their margins.
 
         Given the `whole` descent, it is of the part with ordinary margins alone. The modes that the margin shows soon
@@ -148,6 +148,6 @@ class Stretcher:
             ranks.append(float(self.curve.probability(g).mean()))
         return Stretched(Descent(found, reached * float((g < 0).sum() / max(len(g), 1)), u, g), probabilities, ranks)
 
-    def finds_hidden_mode(self, u: Array, g: Array, whole: Stretched) -> Errand[bool]:
+    def finds_hidden_mode(self, u: Array, g: Array, whole: Stretched) -> Coroutine[bool]:
         """Whether the `whole` descent from these samples has failures that the margin's stages would starve."""
         return whole.lags_in(whole) or (yield from self.descend(u, g, whole)).lags_in(whole)

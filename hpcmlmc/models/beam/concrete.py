@@ -20,7 +20,7 @@ def properties(strength: Array) -> tuple[Array, Array, Array]:
 
 
 @dataclass(frozen=True)
-class Material:
+class ConcreteLaw:
     plane: Plane
     thickness: float
     density: float

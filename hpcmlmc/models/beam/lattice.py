@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from hpcmlmc._types import Array, BoolArray, IntArray
-from hpcmlmc.models.beam.concrete import Material
+from hpcmlmc.models.beam.concrete import ConcreteLaw
 from hpcmlmc.models.beam.stepping import OFFSETS, REACH, Bonds, Rig, press
 
 _STABLE = 0.9  # of the longest step that is sure to be stable
@@ -106,7 +106,7 @@ class Outcome:
 class Specimen:
     """One beam, which keeps its displacements and its damage. `strength` is a number or (columns, rows)."""
 
-    def __init__(self, lattice: Lattice, spacing: float, material: Material, strength: Array | float) -> None:
+    def __init__(self, lattice: Lattice, spacing: float, material: ConcreteLaw, strength: Array | float) -> None:
         self.lattice, self.spacing = lattice, spacing
         volume, nodal = material.thickness * spacing**2, lattice.flat(strength)
         c, s0, sc = material.bond((nodal + lattice.ahead(nodal)) / 2, math.pi * spacing)

@@ -15,7 +15,7 @@ from hpcmlmc._pictures import Chart, Map, Picture, Series
 from hpcmlmc._schema import explain
 from hpcmlmc._types import Array
 from hpcmlmc.models.base import InputModel, samples_of
-from hpcmlmc.models.beam.concrete import WEAKEST, Material
+from hpcmlmc.models.beam.concrete import WEAKEST, ConcreteLaw
 from hpcmlmc.models.beam.lattice import Lattice, Loading, Outcome, Specimen
 from hpcmlmc.models.beam.table import BeamTable
 from hpcmlmc.sampling.distributions import Distribution
@@ -80,7 +80,7 @@ class Beam(InputModel):
         depth, span = sizes["depth"], sizes["span"]
         spacing = depth / (rows << level)
         lattice = _lattice(columns << level, rows << level, sizes["notch"] / spacing)
-        material = Material(
+        material = ConcreteLaw(
             table.plane, *(sizes[name] for name in ("thickness", "density", "softening_decay", "softening_tail"))
         )
         # The paper's beam gets 1 ms and 0.2 mm. They grow as a beam's period and its deflection at one stress do.

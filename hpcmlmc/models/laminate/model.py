@@ -14,7 +14,7 @@ from hpcmlmc.composites.homogenisation import Constants
 from hpcmlmc.composites.lamination import Laminates
 from hpcmlmc.composites.stresses import Loaded, Stress, Through
 from hpcmlmc.models.base import InputModel
-from hpcmlmc.models.laminate.outputs import FACES, MAIN, Outputs, selections
+from hpcmlmc.models.laminate.outputs import FACES, MAIN, LaminateOutputs, selections
 from hpcmlmc.models.laminate.plies import Elasticity, strengths
 from hpcmlmc.models.laminate.table import CONSTANTS, THROUGH, LaminateTable
 from hpcmlmc.models.split import Event, Split
@@ -94,14 +94,14 @@ class Laminate(InputModel):
             return Loaded(laminates, resultants)
         return Loaded(laminates, resultants, Through(factor * [values[name] for name in THROUGH], ply.nu23 / ply.E2))
 
-    def respond(self, level: int, values: Values) -> Outputs:
+    def respond(self, level: int, values: Values) -> LaminateOutputs:
         return self.outputs(level, values, self.elasticity.constants(level, values))
 
-    def outputs(self, level: int, values: Values, ply: Constants) -> Outputs:
+    def outputs(self, level: int, values: Values, ply: Constants) -> LaminateOutputs:
         resisting = strengths(values, self.table.needs_s23)
         constants: dict[str, Any] = {name: value.copy for name, value in ply._asdict().items()}
         constants["G23"] = lambda: self.elasticity.transverse_shear(level, values, ply)
-        return Outputs(self.selections, constants, self.loaded(values, ply), resisting, self.criterion)
+        return LaminateOutputs(self.selections, constants, self.loaded(values, ply), resisting, self.criterion)
 
     def split(self, level: int, event: Event, regroup: bool) -> Split:
         from hpcmlmc.models.laminate.sides import split
@@ -129,7 +129,7 @@ class Laminate(InputModel):
             self._perturbations[level] = perturb(constants, random, self.table.copula)
         return self._perturbations[level]
 
-    def governing(self, outputs: Outputs) -> tuple[str, str, float]:
+    def governing(self, outputs: LaminateOutputs) -> tuple[str, str, float]:
         """The ply and the mode that fail first in one sample, and at what ratio. Of plies that tie, the lowest."""
         ratios = [(ply, m, float(outputs[name][0])) for ply in self.parts for m, name in self.parts[ply].items()]
         least = min(ratio for *_, ratio in ratios)

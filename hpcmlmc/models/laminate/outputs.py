@@ -16,7 +16,7 @@ FACES = ("bottom", "top")
 Point = tuple[int, int]  # a ply, and its bottom (0) or top (1)
 
 
-class Selection(NamedTuple):
+class RatioSelection(NamedTuple):
     """The strength ratios that an output is the least of."""
 
     plies: Sequence[int]
@@ -31,23 +31,25 @@ class Selection(NamedTuple):
         return list(dict.fromkeys((first.index(first[ply]) if len(angles) == 1 else ply, 0) for ply in self.plies))
 
 
-def selections(plies: Sequence[str], modes: Sequence[str]) -> dict[str, Selection]:
+def selections(plies: Sequence[str], modes: Sequence[str]) -> dict[str, RatioSelection]:
     """Every failure output, by its name."""
-    found = {MAIN: Selection(range(len(plies)), modes)} | {m: Selection(range(len(plies)), [m]) for m in modes}
+    found = {MAIN: RatioSelection(range(len(plies)), modes)} | {
+        m: RatioSelection(range(len(plies)), [m]) for m in modes
+    }
     for i, ply in enumerate(plies):
-        found[ply] = Selection([i], modes)
+        found[ply] = RatioSelection([i], modes)
         for mode in modes:
-            found[f"{ply}.{mode}"] = Selection([i], [mode])
-            found |= {f"{ply}.{mode}.{name}": Selection([i], [mode], [face]) for face, name in enumerate(FACES)}
+            found[f"{ply}.{mode}"] = RatioSelection([i], [mode])
+            found |= {f"{ply}.{mode}.{name}": RatioSelection([i], [mode], [face]) for face, name in enumerate(FACES)}
     return found
 
 
-class Outputs(Mapping[str, Array]):
+class LaminateOutputs(Mapping[str, Array]):
     """Of n samples, which are known to be possible, so that looking one up cannot fail."""
 
     def __init__(
         self,
-        selections: Mapping[str, Selection],
+        selections: Mapping[str, RatioSelection],
         constants: Mapping[str, Callable[[], Array]],
         loaded: Loaded,
         strengths: Strengths,

@@ -7,7 +7,7 @@ import numpy as np
 from hpcmlmc._errors import SolveError
 from hpcmlmc._pictures import Bars, Chart, Map, Picture, Series
 from hpcmlmc.composites.criteria import UNSTRESSED
-from hpcmlmc.models.laminate.outputs import MAIN, Outputs
+from hpcmlmc.models.laminate.outputs import MAIN, LaminateOutputs
 from hpcmlmc.models.laminate.table import CONSTANTS
 from hpcmlmc.sampling.streams import normals
 
@@ -18,7 +18,7 @@ _MOST_BARS = 12
 _COMPONENTS = ("σ11", "σ22", "τ12", "σ33", "τ13", "τ23")
 
 
-def _usage(model: "Laminate", outputs: Outputs) -> Bars:
+def _usage(model: "Laminate", outputs: LaminateOutputs) -> Bars:
     """Of plies with one angle and one stress, only the lowest."""
     plies = [ply for ply, _ in model.selections[MAIN].points(np.array([model.angles]))] if outputs.loaded.flat else None
     names = [model.plies[ply] for ply in plies] if plies else model.plies
@@ -28,7 +28,7 @@ def _usage(model: "Laminate", outputs: Outputs) -> Bars:
     return Bars("Nearness to failure", "load over the load at failure", {name: used[name] for name in most})
 
 
-def _stresses(model: "Laminate", outputs: Outputs) -> list[Chart]:
+def _stresses(model: "Laminate", outputs: LaminateOutputs) -> list[Chart]:
     points = [(ply, face) for ply in range(len(model.plies)) for face in (0, 1)]
     stress = np.array([outputs.loaded.stress(*point).components[:, 0] for point in points]).T
     z = [outputs.loaded.faces[0, ply + face] for ply, face in points]
@@ -39,7 +39,7 @@ def _stresses(model: "Laminate", outputs: Outputs) -> list[Chart]:
     ]
 
 
-def _envelope(model: "Laminate", outputs: Outputs) -> Chart:
+def _envelope(model: "Laminate", outputs: LaminateOutputs) -> Chart:
     """Each direction's stresses are scaled by the laminate's stiffness, so that a slender envelope is well drawn."""
     turn, loaded = np.linspace(0, 2 * np.pi, 361), outputs.loaded
     ply = model.elasticity.constants(model.default_level, model.inputs.means())

@@ -8,7 +8,7 @@ from hpcmlmc._types import Array
 from hpcmlmc.composites.criteria import Strengths, transverse_shear_factor
 from hpcmlmc.composites.homogenisation import Constants, mori_tanaka, rule_of_mixtures
 from hpcmlmc.composites.lamination import require_positive
-from hpcmlmc.fem.cell import Cell, Packing, densest
+from hpcmlmc.fem.unit_cell import Cell, Packing, densest
 from hpcmlmc.models.laminate.table import LaminateTable
 from hpcmlmc.sampling.inputs import Values
 from hpcmlmc.sampling.numbers import mean_of

@@ -9,7 +9,7 @@ from hpcmlmc._schema import BadKey
 from hpcmlmc._types import Array
 from hpcmlmc.composites.criteria import Index, Strengths
 from hpcmlmc.composites.stresses import Stress
-from hpcmlmc.models.laminate.outputs import MAIN, Point, Selection
+from hpcmlmc.models.laminate.outputs import MAIN, Point, RatioSelection
 from hpcmlmc.models.laminate.plies import strengths
 from hpcmlmc.models.split import Event, Split, least_product
 from hpcmlmc.sampling.inputs import Values
@@ -32,7 +32,7 @@ class _Sides:
     """A part is one mode at one point. Its margin is 1 less its index, under the load times the threshold."""
 
     def __init__(
-        self, model: "Laminate", level: int, selection: Selection, threshold: float, scales: list[str]
+        self, model: "Laminate", level: int, selection: RatioSelection, threshold: float, scales: list[str]
     ) -> None:
         self._model, self._level, self._modes, self._threshold = model, level, selection.modes, threshold
         self._scales = scales  # the inputs that multiply the whole load, and go with the strengths

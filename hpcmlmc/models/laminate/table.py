@@ -17,7 +17,7 @@ CONSTANTS = ("E1", "E2", "nu12", "nu23", "G12", "G23")
 THROUGH = ("sigma_z", "tau_xz", "tau_yz")
 
 
-class Load(Table):
+class LaminateLoad(Table):
     Nx: LineLoad = 0.0
     """The force per length along x. Tension is positive, unlike a panel's."""
     Ny: LineLoad = 0.0
@@ -84,7 +84,7 @@ class LaminateTable(Layup, InputTable):
     """"maximum-stress", "tsai-hill", "hoffman", "tsai-wu", "hashin" or "christensen"."""
     interaction: Literal["tsai-hahn", "deteresa-larsen"] = "tsai-hahn"
     """Tsai–Wu's F12: "tsai-hahn" is −√(F11 F22)/2, and "deteresa-larsen" is −F11/4."""
-    load: Load
+    load: LaminateLoad
     """The loads, which act together."""
     load_factor: PositiveRatio = 1.0
     """Multiplies every load. As a distribution, it makes them vary in proportion."""

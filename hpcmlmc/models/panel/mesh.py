@@ -18,7 +18,7 @@ _SEPARATION = 1e-4  # two modes that are closer than this are told apart by fact
 _RESIDUAL = 1e-4  # relative; the eigenvalue's error is of the order of its square
 
 
-class Mesh:
+class PanelMesh:
     """Assembles and solves any section under any load."""
 
     def __init__(
@@ -61,7 +61,7 @@ class Family:
     """
 
     def __init__(
-        self, mesh: Mesh, nominal: Array, load: Array, guess: float, training: Array, alphas: Array, modes: int
+        self, mesh: PanelMesh, nominal: Array, load: Array, guess: float, training: Array, alphas: Array, modes: int
     ) -> None:
         self._mesh, self._nominal, self._load = mesh, nominal, load
         self._terms = np.concatenate([mesh.terms, -mesh.geometric(load)[None]])

@@ -17,7 +17,7 @@ from hpcmlmc.fem.enclosure import Enclosure
 from hpcmlmc.fem.reduced import Reduced
 from hpcmlmc.fem.solver import choose_backend, memory_needed
 from hpcmlmc.models.base import InputModel
-from hpcmlmc.models.panel.mesh import Family, Mesh
+from hpcmlmc.models.panel.mesh import Family, PanelMesh
 from hpcmlmc.models.panel.section import LeastRatio, Sections
 from hpcmlmc.models.panel.sides import split_of
 from hpcmlmc.models.panel.table import PanelTable, compresses
@@ -92,8 +92,8 @@ class Panel(InputModel):
     def _least_ratio(self) -> LeastRatio:
         return LeastRatio(self._nominal.stiffness[0])
 
-    def _mesh(self, level: int, group: Any = None) -> Mesh:
-        return Mesh(self._size, self._elements(level), self._table.edges.supports, self._backend, group)
+    def _mesh(self, level: int, group: Any = None) -> PanelMesh:
+        return PanelMesh(self._size, self._elements(level), self._table.edges.supports, self._backend, group)
 
     def _guess(self, level: int) -> float:
         """The nominal load factor, on this level if that is cheap, else on a coarser one."""
@@ -218,7 +218,7 @@ class Panel(InputModel):
         fine = (level for level in range(self.max_level + 1) if self.dofs(level) < 15_000)
         return max(fine, default=0)
 
-    def _deflection(self, mesh: Mesh, mode: Array) -> Array:
+    def _deflection(self, mesh: PanelMesh, mode: Array) -> Array:
         """At the centres of the elements, with 1 as its extreme."""
         w = mesh.grid.nodal(mode)[:, :, plate.W]
         w = w[1:, 1:] + w[1:, :-1] + w[:-1, 1:] + w[:-1, :-1]

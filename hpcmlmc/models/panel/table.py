@@ -41,7 +41,7 @@ def _all_edges(value: Any) -> Any:
     return dict.fromkeys(Edges.model_fields, value)
 
 
-class Load(Table):
+class PanelLoad(Table):
     Nx: LineLoad = 0.0
     """The line load along the length, compression positive."""
     Ny: LineLoad = 0.0
@@ -70,7 +70,7 @@ class PanelTable(Stack, SolverTable):
     """The size along y."""
     edges: Annotated[Edges, BeforeValidator(_all_edges)] = Field("simply-supported", validate_default=True)
     """"simply-supported" or "clamped" for all four edges, or a table in which an edge may also be "free"."""
-    load: Load = Field({"Nx": 1.0}, validate_default=True)
+    load: PanelLoad = Field({"Nx": 1.0}, validate_default=True)
     """The uniform line loads. For `output = "load"` only their ratio matters."""
     load_factor: PositiveRatio | None = None
     """Multiplies all the line loads, so that they can scatter together. It needs `output = "factor"`."""

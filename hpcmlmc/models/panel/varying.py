@@ -10,7 +10,7 @@ from hpcmlmc._pictures import Map, Picture
 from hpcmlmc._types import Array
 from hpcmlmc.fem.buckling import Shifted
 from hpcmlmc.models.base import samples_of
-from hpcmlmc.models.panel.mesh import Mesh
+from hpcmlmc.models.panel.mesh import PanelMesh
 from hpcmlmc.models.panel.model import Panel
 from hpcmlmc.models.panel.table import PanelTable, compresses
 from hpcmlmc.sampling.inputs import Values
@@ -26,7 +26,7 @@ def _can_buckle(sample: Values) -> bool:
 class VaryingPanel(Panel):
     def __init__(self, table: PanelTable) -> None:
         super().__init__(table)
-        self._pencils: dict[int, tuple[Mesh, Shifted]] = {}
+        self._pencils: dict[int, tuple[PanelMesh, Shifted]] = {}
         self._shown = next(iter(self.inputs.fields))
 
     @property
@@ -48,7 +48,7 @@ class VaryingPanel(Panel):
             [mode @ (mesh.assemble(term) @ mode) for term in (*mesh.terms, *map(mesh.geometric, np.eye(3)))]
         )
 
-    def _solve(self, level: int, sample: Values, group: Any = None) -> tuple[float, Mesh, Array]:
+    def _solve(self, level: int, sample: Values, group: Any = None) -> tuple[float, PanelMesh, Array]:
         """For one sample's inputs, without their first axis."""
         shape = self._elements(level)
         points = {

@@ -25,7 +25,7 @@ def sections(plies: Values) -> Array:
     return section_matrices(abd, shear * plies["shear_factor"][:, None, None])
 
 
-class Mesh:
+class ShellMesh:
     def __init__(self, layout: Layout, backend: Backend) -> None:
         self.layout = layout
         self.shell = Shell(layout.elements.reshape(-1, 4), numbered(layout.labels.reshape(-1, 5), layout.order))

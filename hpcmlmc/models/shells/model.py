@@ -13,7 +13,7 @@ from hpcmlmc.composites.lamination import require_positive
 from hpcmlmc.fem.solver import choose_backend
 from hpcmlmc.fem.stability import Buckling
 from hpcmlmc.models.base import InputModel, samples_of
-from hpcmlmc.models.shells.mesh import Mesh, sections
+from hpcmlmc.models.shells.mesh import ShellMesh, sections
 from hpcmlmc.models.shells.pictures import Gallery
 from hpcmlmc.models.shells.shapes import Counts, Cylinder, FoldedPlate, Roof, Shape
 from hpcmlmc.models.shells.tables import CylinderTable, FoldedPlateTable, RoofTable, ShellLevel, ShellTable
@@ -44,7 +44,7 @@ class ShellModel(InputModel):
         scaled = table.peak_to_peak is not None
         self.not_smooth = "model.peak_to_peak makes it jump at the medians" if scaled else None
         self._plies = tuple(table.stack_inputs())
-        self._meshes: dict[Counts, Mesh] = {}
+        self._meshes: dict[Counts, ShellMesh] = {}
         self._perfect: dict[tuple[float, ...], float] = {}  # by the level and the plain inputs
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -97,8 +97,8 @@ class ShellModel(InputModel):
             }
         )
 
-    def mesh(self, counts: Counts) -> Mesh:
-        mesh = self._meshes.get(counts) or Mesh(self.shape.layout(counts), self._backend)
+    def mesh(self, counts: Counts) -> ShellMesh:
+        mesh = self._meshes.get(counts) or ShellMesh(self.shape.layout(counts), self._backend)
         if mesh.shell.size <= _KEPT_DOFS:
             self._meshes[counts] = mesh
         return mesh

@@ -134,7 +134,7 @@ class Expansion:
         return field / np.sqrt(self._variance(level).clip(1e-300)) if self._correlation.rescale else field
 
 
-class Separable(Expansion):
+class ProductExpansion(Expansion):
     """Products of one mode a direction. On a grid it stores only each direction's modes."""
 
     def __init__(self, correlation: Correlation, domain: Domain, kind: str) -> None:

@@ -8,7 +8,7 @@ from hpcmlmc._types import Array
 from hpcmlmc.sampling.fields.circulant import Circulant
 from hpcmlmc.sampling.fields.correlation import Correlation
 from hpcmlmc.sampling.fields.domain import Domain, Surface
-from hpcmlmc.sampling.fields.expansions import MAX_LINE_NODES, MAX_NODES, General, Separable, node_counts
+from hpcmlmc.sampling.fields.expansions import MAX_LINE_NODES, MAX_NODES, General, ProductExpansion, node_counts
 
 _FEW_NODES = 1200
 
@@ -54,7 +54,7 @@ class GaussianField:
     def __init__(self, correlation: Correlation, domain: Domain) -> None:
         self.correlation, self._domain = correlation, domain
         self.representation = kind = _representation(correlation, domain)
-        self._varying: Circulant | Separable | General
+        self._varying: Circulant | ProductExpansion | General
         if kind == "circulant":
             if domain.scattered is not None:
                 raise ValueError('has representation = "circulant", which needs a grid and not a list of points.')
@@ -64,7 +64,7 @@ class GaussianField:
         elif kind == "analytic" and domain.is_curved:
             raise ValueError('has representation = "analytic", which needs a flat surface. Use "eole".')
         elif correlation.is_separable and kind != "eole" and not domain.is_curved:
-            self._varying = Separable(correlation, domain, kind)
+            self._varying = ProductExpansion(correlation, domain, kind)
         else:
             self._varying = General(correlation, domain, kind)
         self._floor = correlation.floor

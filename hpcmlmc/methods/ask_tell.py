@@ -1,0 +1,226 @@
+"""Algorithms that choose their own points, written as generators that ask for the model's outputs there.
+
+On a quick model such a coroutine runs whole on one worker. On a slow one the controller runs it, and spreads each
+request over the workers. It gets the same answers either way, and from the ledgers after a restart.
+"""
+
+import hashlib
+from collections.abc import Callable, Generator, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from hpcmlmc._types import Array
+from hpcmlmc.methods.normal_source import fingerprint
+from hpcmlmc.models.protocol import Model
+from hpcmlmc.runtime import summary as rows
+from hpcmlmc.runtime.failures import first_failure
+from hpcmlmc.runtime.sampler import Call, Rows, Runner, Sampler, Solve
+from hpcmlmc.runtime.storage.packing import pack, unpack
+
+_QUICK = 0.01  # seconds of a typical request, below which spreading it gains nothing
+_MOST_NORMALS = 2**20  # in one call of the model
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """The `centres` (n, d), or else one centre with each of the `moves` (n, 4): an axis, a step, an axis, a step."""
+
+    level: int
+    centres: Array
+    call: Call = field(default_factory=Call)
+    moves: Array | None = None
+    gradient: bool = False  # asks for the model's own gradient at the one centre, in place of outputs
+
+    def __len__(self) -> int:
+        return len(self.centres if self.moves is None else self.moves)
+
+    def normals(self, start: int, stop: int) -> Array:
+        if self.moves is None:
+            return self.centres[start:stop]
+        moves = self.moves[start:stop]
+        points, each = np.repeat(self.centres, len(moves), axis=0), np.arange(len(moves))
+        for axis, step in (moves.T[:2], moves.T[2:]):
+            points[each, axis.astype(int)] += step
+        return points
+
+    def answer(self, solve: Solve, start: int, stop: int, first_index: int | None = None) -> Array:
+        if self.gradient:
+            return solve.gradient(self.level, self.centres, self.call).ravel()
+        if (stop - start) * self.centres.shape[1] > _MOST_NORMALS and stop - start > 1:
+            middle = (start + stop) // 2
+            halves = (start, middle), (middle, stop)
+            return np.concatenate([self.answer(solve, *half, first_index) for half in halves])
+        indices = np.zeros(stop - start, int) if first_index is None else first_index + np.arange(start, stop)
+        return solve(self.level, self.normals(start, stop), indices, self.call)
+
+
+T = TypeVar("T")
+Coroutine = Generator[list[Points], list[Array], T]
+
+
+def ask(points: Points) -> Coroutine[Array]:
+    return (yield [points])[0]
+
+
+def gather(coroutines: Iterable[Coroutine[T]]) -> Coroutine[list[T]]:
+    """Run several coroutines in step, so that their requests share the rounds."""
+    running = dict(enumerate(coroutines))
+    answers: dict[int, Any] = dict.fromkeys(running)
+    results: dict[int, T] = {}
+    while True:
+        asked = {}
+        for number, answer in answers.items():
+            try:
+                asked[number] = running[number].send(answer)
+            except StopIteration as end:
+                results[number] = end.value
+        if not asked:
+            return [results[number] for number in running]
+        given = iter((yield [points for request in asked.values() for points in request]))
+        answers = {number: [next(given) for _ in request] for number, request in asked.items()}
+
+
+def counting_failures(coroutine: Coroutine[T]) -> Coroutine[tuple[T, int]]:
+    """The coroutine's result, and the number of its points on which the model failed."""
+    failed = 0
+    try:
+        request = next(coroutine)
+        while True:
+            answers = yield request
+            failed += sum(int(np.isnan(answer).sum()) for answer in answers)
+            request = coroutine.send(answers)
+    except StopIteration as end:
+        return end.value, failed
+
+
+def _drive(coroutine: Coroutine[T], answer: Callable[[list[Points]], list[Array]]) -> T:
+    try:
+        request = next(coroutine)
+        while True:
+            request = coroutine.send(answer(request))
+    except StopIteration as end:
+        return end.value  # type: ignore[no-any-return]
+
+
+class _Chosen(Sampler):
+    """A stream that is named after what it holds, and whose samples are all kept."""
+
+    summarised = 0
+    steers = True
+
+    @property
+    def key(self) -> str:
+        return self.stream
+
+    def block_levels(self, model: Model) -> list[int]:
+        return [self.level]
+
+
+class _Round(_Chosen):
+    """The points of some requests, end to end, and after them samples that hold nothing."""
+
+    def __init__(self, requests: Sequence[Points]) -> None:
+        self.requests, self.level = requests, max(points.level for points in requests)
+        self.ends = np.cumsum([len(points) for points in requests]).tolist()
+        self.keep = self.ends[-1]
+
+    @cached_property
+    def stream(self) -> str:
+        about = [
+            (p.level, p.call, p.gradient, fingerprint(p.centres, 0 if p.moves is None else p.moves))
+            for p in self.requests
+        ]
+        return f"points-{_digest(about)}"
+
+    def _within(self, start: int, stop: int) -> Iterable[tuple[Points, int, int, int]]:
+        for points, end in zip(self.requests, self.ends, strict=True):
+            if (first := end - len(points)) < stop and start < end:
+                yield points, max(start - first, 0), min(stop, end) - first, first
+
+    def normals(self, model: Model, start: int, stop: int) -> Array:
+        return [points.normals(low, high) for points, low, high, _ in self._within(start, stop)][0]  # noqa: RUF015
+
+    def run(self, solve: Solve, start: int, stop: int) -> Rows:
+        width = self.requests[0].centres.shape[1] if self.requests[0].gradient else 1
+        values = np.full((width, stop - start), np.nan)
+        for points, low, high, first in self._within(start, stop):
+            found = points.answer(solve, low, high, first)
+            values[:, first + low - start : first + high - start] = found.reshape(width, -1)
+        return Rows(np.arange(start, stop), values)
+
+
+@dataclass(frozen=True)
+class Job:
+    """A coroutine that returns plain data. The text of its arguments must say all that it depends on."""
+
+    coroutine: Callable[..., Coroutine[Any]]
+    arguments: tuple[Any, ...]
+
+
+class _Whole(_Chosen):
+    """Its one sample is the outcome of a job."""
+
+    def __init__(self, job: Job, level: int, output: str | None) -> None:
+        self.job, self.level, self.output = job, level, output
+
+    @cached_property
+    def stream(self) -> str:
+        return f"{self.job.coroutine.__name__}-{_digest(self.job.arguments)}"
+
+    def normals(self, model: Model, start: int, stop: int) -> Array:
+        return first_failure(self, model, start, self.output)
+
+    def run(self, solve: Solve, start: int, stop: int) -> Rows:
+        coroutine = self.job.coroutine(*self.job.arguments)
+        return pack(_drive(coroutine, lambda request: [points.answer(solve, 0, len(points)) for points in request]))
+
+
+def _digest(thing: object) -> str:
+    return hashlib.blake2b(repr(thing).encode(), digest_size=8).hexdigest()
+
+
+@dataclass(frozen=True)
+class Evaluator:
+    """Runs coroutines on one level of a model."""
+
+    runner: Runner
+    level: int
+    output: str | None
+    quick: bool = False
+
+    def calibrated(self, model: Model, typical: int) -> tuple["Evaluator", float]:
+        """With `quick` set for requests of a `typical` size, and the output at the medians.
+
+        That solve is timed if the model can only guess its cost. The time is in the ledger, so a restart agrees.
+        """
+        origin = _Round([Points(self.level, np.zeros((1, model.dimension(self.level))))])
+        summary = self.runner.sample({origin: 1})[origin]
+        slow = getattr(model, "guesses_cost", False) and summary.work[[rows.SECONDS, rows.SET_UP]].sum() > _QUICK
+        return replace(self, quick=not slow and typical * model.cost(self.level) < _QUICK), float(summary.values[0, 0])
+
+    def _answer(self, request: list[Points]) -> list[Array]:
+        kinds = {
+            (p.level, p.gradient): [q for q in request if (q.level, q.gradient) == (p.level, p.gradient)]
+            for p in request
+        }
+        rounds = [_Round(alike) for alike in kinds.values()]
+        summaries = self.runner.sample({each: each.keep for each in rounds})
+        answers = {
+            id(points): summaries[each].values[:, end - len(points) : end].ravel()
+            for each in rounds
+            for points, end in zip(each.requests, each.ends, strict=True)
+        }
+        return [answers[id(points)] for points in request]
+
+    def spread(self, coroutine: Coroutine[T]) -> T:
+        return _drive(coroutine, self._answer)
+
+    def do(self, *jobs: Job) -> list[Any]:
+        if not self.quick:
+            return self.spread(gather(job.coroutine(*job.arguments) for job in jobs))
+        streams = [_Whole(job, self.level, self.output) for job in jobs]
+        summaries = self.runner.sample(dict.fromkeys(streams, 1))
+        return [unpack(summaries[stream]) for stream in streams]

@@ -1,0 +1,134 @@
+"""Importance sampling on all levels, from one density that is fitted on the cheapest level that can guide it."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Annotated, Any, ClassVar, Literal
+
+from pydantic import Field
+from scipy.special import ndtri
+
+from hpcmlmc._schema import BadKey
+from hpcmlmc.methods.importance.density_fit import fit_density, search_for_missed_regions
+from hpcmlmc.methods.multilevel.algorithm import mlmc
+from hpcmlmc.methods.multilevel.estimators.base import IndexSet, Scheme, Streams
+from hpcmlmc.methods.multilevel.estimators.selective import SelectiveEstimator
+from hpcmlmc.methods.multilevel.selective_refinement import indicators
+from hpcmlmc.methods.options import Problem, Samples, SelectiveSampling
+from hpcmlmc.methods.quantities import Probability
+from hpcmlmc.runtime.blocks import round_up
+from hpcmlmc.runtime.result import Result
+from hpcmlmc.runtime.sampler import Runner
+from hpcmlmc.stats.moments import Column
+
+_FEWEST_EFFECTIVE = 100
+_MOST_VARIANCE_CV = 0.25
+_NEAR_FAILURE = 0.25  # samples that are carried from the density, for each one from the inputs' own law
+_STAGES_IN_A_BUDGET = 14  # a fit takes four to eight stages, which leaves about half of the solves for the estimate
+_FEWEST_SOLVES = 1000  # which gives a stage 72 samples, of which 10 are fitted
+_MISPLACED = 1.2  # standard deviations from the failures to the density, which cost about four times the samples
+
+
+def _typical_weight(failures: Column) -> float:
+    return failures.mean_square / failures.mean
+
+
+class ImportanceEstimator(SelectiveEstimator):
+    """A probability whose samples come from a density that is fitted to its failures, and carry weights."""
+
+    def __init__(self, problem: Problem, options: "Importance", runner: Runner) -> None:
+        super().__init__(problem, options, runner)
+        self._fit_samples = round_up(min(options.fit_samples, (options.max_solves or math.inf) / _STAGES_IN_A_BUDGET))
+        self.fit_level: int | None = None
+        self._fitted_probability = 0.0
+        self.reached = False
+        """Whether the fit of the density came as far as failure."""
+
+    def review(self, data: Streams, wanted: Mapping[int, int]) -> None:
+        """Also fit the density, on the coarsest level that the carried samples show to be a guide to the finer ones."""
+        checked = min(self.first_stop + 1, self.model.max_level) if self.most_carried else 0
+        if checked:
+            self.carried.carry(self.own_law, checked, self.most_carried)
+        super().review(data, wanted)
+        while (level := self._guiding_level() if checked else 0) != self.fit_level:
+            fit = fit_density(self, level, self._fit_samples)
+            # A mode that level 0 makes far too safe would be out of the search's reach there.
+            density = search_for_missed_regions(self, max(level, min(checked, 1)), fit)
+            self._fitted_probability = fit.probability
+            self.draws, self.fit_level, self.reached = replace(self.draws, density=density), level, fit.reached
+            if checked and density and self.pilot.criterion.spares_any:
+                self.carried.carry(self.draws, checked, math.ceil(_NEAR_FAILURE * self.most_carried))
+        self.least_level = max(self.least_level, level, *(self.carried.refutations if checked else ()))
+
+    def rough_probability(self, data: Streams) -> float | None:
+        return self._fitted_probability or super().rough_probability(data)
+
+    def _guiding_level(self) -> int:
+        """The coarsest level that fails in the same ways as the finer ones, and about as far from the medians."""
+        level = max(self.carried.reordering_level, self.fit_level or 0)
+        if self.fit_level is not None and (margins := self.carried.deepest(self.draws)) is not None:
+            failing = ((margins < 0).sum(axis=1) + 0.5) / (margins.shape[1] + 1)
+            while level < len(margins) - 1 and abs(ndtri(failing[level]) - ndtri(failing[-1])) > _MISPLACED:
+                level += 1
+        return level
+
+    def event_weight(self, data: Streams, stream: int | None = None) -> float | None:
+        """Failures that only one level has can weigh far more than those of another, so the larger weight is taken."""
+        if self.draws.density is None:
+            return None
+        if stream is not None and (failures := data[stream].summary[indicators.FINE]).mean > 0:
+            return _typical_weight(failures)
+        longest, finest = max(data.values(), key=lambda stream: stream.summary.samples), data[max(data)]
+        columns = longest.summary[indicators.FINE], finest.summary[indicators.FINE]
+        return max((_typical_weight(column) for column in columns if column.mean > 0), default=1.0)
+
+    def diagnostics(self, data: Streams, index_set: IndexSet) -> dict[int, str]:
+        """The finest stream must itself have seen enough failures to know their weights."""
+        if (size := data[index_set[-1]].summary[indicators.FINE].effective_size) < _FEWEST_EFFECTIVE:
+            return {index_set[-1]: f"The weights cannot be trusted: the effective sample size is only {size:.0f}."}
+        if self.draws.density is None:
+            return {}
+        finest = self.term(data, None, index_set[-1])
+        for level in (index_set[-1], index_set[0]):
+            term = self.term(data, None, level)
+            if term.variance_cv > _MOST_VARIANCE_CV and term.mean > finest.mean / 2:
+                return {level: "The weights cannot be trusted: a few samples make most of their variance."}
+        return {}
+
+    def report(self, data: Streams, index_set: IndexSet) -> tuple[dict[str, Any], list[str]]:
+        details, warnings = super().report(data, index_set)
+        details["effective_sample_size"] = data[index_set[-1]].summary[indicators.FINE].effective_size
+        return details | ({"fit_level": self.fit_level} if self.model.max_level else {}), warnings
+
+
+class Importance(SelectiveSampling):
+    """For a rare failure: MLMC with selective refinement, on samples that are drawn where failure is likely."""
+
+    type: Literal["importance"] = "importance"
+    quantities: ClassVar[tuple[Any, ...]] = (Probability,)
+    form: Literal["auto", "all-levels", "two-level", "one-term"] = "auto"
+    """As for `mlmc-sr`. "one-term" estimates the finest level's probability directly, with selective refinement."""
+    fit_samples: Annotated[Samples, Field(ge=200, le=10**6)] = 2000
+    """Samples in each stage of the fit, which is on level 0 unless that is a poor guide to the finer levels."""
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        if problem.model.dimension(0) == 0:
+            raise BadKey("type", 'is "importance", but the model has no random input.')
+        if self.max_solves and self.max_solves < _FEWEST_SOLVES:
+            raise BadKey(
+                "max_solves",
+                f"is {self.max_solves}, but importance sampling needs at least {_FEWEST_SOLVES:,} solves to fit its "
+                'density. With so few, use type = "form" with verify = false, whose figure is unchecked.',
+            )
+
+    def run(self, problem: Problem, runner: Runner) -> Result:
+        estimator = ImportanceEstimator(problem, self, runner)
+        schemes: tuple[Scheme, ...] = ("two-level", "all-levels", "one-term") if self.form == "auto" else (self.form,)
+        result = mlmc(estimator, schemes)
+        if estimator.reached or result.converged:
+            return result
+        note = (
+            "The fit of the sampling density did not reach failure. Check the threshold, or raise method.fit_samples."
+        )
+        return replace(result, warnings=(note, *result.warnings))

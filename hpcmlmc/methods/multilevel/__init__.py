@@ -1,0 +1,1 @@
+"""Multilevel Monte Carlo. Start with `algorithm.py`, which is the loop that `mc`, `mlmc` and `mlmc-sr` run."""

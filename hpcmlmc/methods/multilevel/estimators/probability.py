@@ -1,0 +1,258 @@
+"""The hierarchy of a failure probability: screened or not, and with weighted samples or not."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, cast
+
+import numpy as np
+from scipy.special import ndtri
+
+from hpcmlmc._types import Array
+from hpcmlmc.methods import screening
+from hpcmlmc.methods.multilevel.estimators.base import Z95, IndexSet, MultilevelEstimator, Streams, pairs
+from hpcmlmc.methods.multilevel.selective_refinement import indicators, pilot
+from hpcmlmc.methods.multilevel.selective_refinement.criterion import RefinementCriterion
+from hpcmlmc.methods.multilevel.selective_refinement.indicators import IndicatorSampler
+from hpcmlmc.methods.multilevel.terms import Term, event_term
+from hpcmlmc.methods.normal_source import NormalSource
+from hpcmlmc.methods.options import Problem, Sampling
+from hpcmlmc.methods.quantities import Probability
+from hpcmlmc.methods.samplers import OutputSampler
+from hpcmlmc.methods.screening import Screens
+from hpcmlmc.runtime.sampler import Planned, Runner
+from hpcmlmc.stats import steps
+from hpcmlmc.stats.diagnostics import inconsistency
+from hpcmlmc.stats.rates import UNKNOWN, unless_contradicted
+
+_TAIL = 0.1  # the probability below which its logarithm is nearly linear in a small shift of the limit state
+
+
+class ProbabilityEstimator(MultilevelEstimator):
+    variance_order = 1
+
+    def __init__(self, problem: Problem, options: Sampling, runner: Runner) -> None:
+        super().__init__(problem, options, runner)
+        self.quantity = cast("Probability", problem.quantity)
+        self.unscreened = screening.refusal(self.model) if options.screen else "method.screen is false"
+        if problem.quantity.output is not None:
+            self.unscreened = self.unscreened or "bounds are for a model with one output"
+        self._screens: dict[int, Array] = {}
+
+    def screens(self, finest: int, lowest: int = 0) -> Screens | None:
+        if self.unscreened:
+            return None
+        levels = range(max(lowest, 0), finest + 1)
+        if missing := [level for level in levels if level not in self._screens]:
+            self._screens |= screening.build_screens(self.problem.seed, missing, self.runner)
+        return Screens({level: self._screens[level] for level in levels})
+
+    @cached_property
+    def pilot(self) -> pilot.Calibration:
+        """A few samples on as many levels as it takes to check a declared error ratio, or to fit one."""
+        declared = self.model.error_ratio
+        level = min(self.base + (2 if declared else 3), self.model.max_level)
+        while True:
+            sampler = OutputSampler(
+                NormalSource(self.problem.seed), "pilot", level, 0, self.extrapolation, self.screens(level)
+            )
+            summary = self.runner.sample({sampler: pilot.SAMPLES})[sampler]
+            criterion = pilot.calibrate(sampler, summary, declared, self.options.r, self.base)
+            if pilot.is_conclusive(criterion) or level >= min(self.base + pilot.DEEPEST, self.model.max_level):
+                return pilot.Calibration(criterion, summary.values[: level + 1])
+            level += 1
+
+    def least_sample_seconds(self, level: int) -> float:
+        return self.model.cost(level) if self.unscreened else screening.SCREEN_SECONDS
+
+    def review(self, data: Streams, wanted: Mapping[int, int]) -> None:
+        """Run the pilot before the first round whose bias will rest on it."""
+        if len(wanted) > 1 and max(wanted) > 1:
+            _ = self.pilot
+
+    def criterion(self, level: int, alone: bool) -> RefinementCriterion | None:
+        """The test by which the samples of a stream stop early, if they do."""
+        return None
+
+    def sampler(self, level: int, alone: bool) -> IndicatorSampler:
+        criterion = self.criterion(level, alone)
+        first = 0 if criterion else level - (not alone)
+        return IndicatorSampler(
+            self.draws, self.purpose(level, alone), level, first, self.extrapolation,
+            self.screens(level, first - bool(self.extrapolation)), criterion, quantity=self.quantity,
+        )  # fmt: skip
+
+    def event_weight(self, data: Streams, stream: int | None = None) -> float | None:
+        """The weight of a typical failure if samples have weights: of one stream's finest level, or else of any."""
+        return None
+
+    def _term(self, data: Streams, stream: int, row: int, signed: bool) -> Term:
+        weight = self.event_weight(data, stream if row == indicators.FINE else None)
+        term = event_term(data[stream].summary, row, self.options.k, weight, signed)
+        return (
+            term
+            if self.model.dimension(stream)
+            else replace(
+                term, estimator_variance=0.0, inflated_variance=0.0, abs_mean_bound=abs(term.mean), variance_cv=0.0
+            )
+        )
+
+    def term(self, data: Streams, coarse: int | None, fine: int) -> Term:
+        if coarse is None:
+            return self._term(data, fine, indicators.FINE, signed=False)
+        whole = coarse == data[fine].sampler.first
+        return self._term(data, fine, indicators.TERM, signed=True) if whole else self.part(data, fine, fine)
+
+    def _largest_stream(self, data: Streams, level: int) -> int:
+        """The stream with the most samples of a level's correction."""
+        streams = [n for n in data if data[n].sampler.first < level <= n]
+        return max(streams, key=lambda n: data[n].summary.samples)
+
+    def correction(self, data: Streams, level: int) -> tuple[int, Term]:
+        stream = self._largest_stream(data, level)
+        return stream, self.part(data, stream, level)
+
+    def part(self, data: Streams, stream: int, level: int) -> Term:
+        return self._term(data, stream, data[stream].sampler.correction(level), signed=level > 0)
+
+    @property
+    def first_regular_step(self) -> int:
+        """The first level whose step from the level below follows the hierarchy's rate."""
+        return self.base + (2 if self.extrapolation else 1)
+
+    def coupled_margins(self) -> Array:
+        """The margins (levels, n) of the best samples that have been solved on every level up to some level."""
+        return self.quantity.sign * (self.pilot.outputs - self.quantity.threshold)
+
+    def _regular_margins(self, finest: int) -> Array | None:
+        """Those margins, if their last two steps are both regular."""
+        if finest < 2 or len(margins := self.coupled_margins()) <= self.first_regular_step + 1:
+            return None
+        return margins
+
+    def ratio(self, data: Streams, finest: int) -> float:
+        if finest < 2:
+            return self.model.error_ratio or UNKNOWN
+        margins, ratio = self._regular_margins(finest), self.pilot.criterion.ratio
+        return ratio if margins is None else unless_contradicted(ratio, steps.median_ratio(margins))
+
+    def bias_scales(self, data: Streams, estimate: float, corrections: list[Term]) -> list[float]:
+        """It is the steps of the output that fall by the error ratio, and so those of the reliability index.
+
+        Far out in a tail, the probability's own corrections may grow for some levels before they fall. So each is
+        scaled to what the same change of the reliability index would make of the estimate.
+        """
+        least = (
+            0.5 * (self.event_weight(data, max(data)) or 1.0) / max(stream.summary.samples for stream in data.values())
+        )
+        later = np.cumsum([0.0, *(term.mean for term in corrections[::-1])])[::-1]
+        probabilities = np.clip(estimate - later, min(least, 0.25), 1 - min(least, 0.25))
+        indices = ndtri(probabilities)
+        density = np.exp(-(indices**2) / 2) / math.sqrt(2 * math.pi)
+        moved = np.abs(np.diff(indices)) > 1e-6
+        slopes = np.divide(np.diff(indices), np.diff(probabilities), out=1 / density[1:], where=moved)
+        return [float(scale) for scale in density[-1] * slopes]
+
+    def _bias_direction(self, data: Streams, index_set: IndexSet) -> int:
+        """Is 1 if finer levels would plainly raise the probability, −1 if they would lower it, and otherwise 0.
+
+        The samples' outputs must keep moving one way, and the failures that were counted must agree.
+        """
+        if len(data) < 2 or (margins := self._regular_margins(index_set[-1])) is None:
+            return 0
+        direction = -steps.direction(margins)
+        counted = [self.correction(data, level)[1] for level in range(self.first_regular_step, index_set[-1] + 1)]
+        if not counted or any(direction * term.mean < 0 for term in counted):
+            return 0
+        clear = direction * sum(term.mean for term in counted) > 2 * math.sqrt(
+            sum(term.estimator_variance for term in counted)
+        )
+        return direction if clear else 0
+
+    def planned(self, stream: Planned, data: Streams) -> Planned:
+        if self.unscreened:
+            return stream
+        new = [level for level in range(stream.like.level + 1, stream.level + 1) if level not in self._screens]
+        first = tuple(step for level in new for step in screening.preparation(self.problem.seed, level))
+        have = max(stream.samples - stream.more, 32)
+        rate = screening.audit_rate(sum(count * self.model.cost(level) for level, count in stream.solves.items()))
+        audited = screening.audits(stream.samples, rate) - screening.audits(have, rate)
+        share = (audited + screening.OPEN_SHARE * stream.more) / max(stream.more, 1)
+        return replace(stream, solves={level: share * count for level, count in stream.solves.items()}, first=first)
+
+    def plain_variance(self, data: Streams, index_set: IndexSet, estimate: float) -> float:
+        return estimate * (1 - estimate)
+
+    def estimate(self, data: Streams, index_set: IndexSet, terms: list[Term]) -> float:
+        return min(max(super().estimate(data, index_set, terms), 0.0), 1.0)
+
+    def _bounds(self, data: Streams, index_set: IndexSet) -> tuple[float, float] | None:
+        """On the estimate, whatever the skipped samples would have given, if there are any."""
+        if not any(data[level].summary[indicators.SKIPPED].mean for level in index_set):
+            return None
+        low = high = 0.0
+        for coarse, fine in pairs(index_set):
+            summary = data[fine].summary
+            known = self.term(data, coarse, fine).mean * summary[indicators.TERM].count / summary.samples
+            low += known - summary[indicators.SKIPPED].mean * (coarse is not None)
+            high += known + summary[indicators.SKIPPED].mean
+        return max(low, 0.0), min(high, 1.0)
+
+    def unknown_part(self, data: Streams, index_set: IndexSet, estimate: float) -> float:
+        return max((abs(bound - estimate) for bound in self._bounds(data, index_set) or ()), default=0.0)
+
+    def interval(
+        self, data: Streams, index_set: IndexSet, estimate: float, std_error: float, bias: float
+    ) -> tuple[float, float]:
+        low, high = super().interval(data, index_set, estimate, std_error, 0.0)
+        if bounds := self._bounds(data, index_set):
+            noise = Z95 * math.hypot(*(data[level].summary[indicators.SKIPPED].std_error for level in index_set))
+            low, high = low + min(bounds[0] - estimate, 0) - noise, high + max(bounds[1] - estimate, 0) + noise
+        # Few events are skewed. With none in n, this puts the bound at 4/n, which holds with 98% confidence.
+        skew = 2 * (self.event_weight(data, index_set[0]) or 1.0) / data[index_set[0]].summary.samples * bool(std_error)
+        low, high = (low, high + skew) if estimate < 0.5 else (low - skew, high)
+        direction = self._bias_direction(data, index_set)
+        if direction <= 0:
+            low -= bias
+        if direction >= 0:  # in a tail, a shift of the limit state multiplies the probability, whatever that is
+            in_tail = bias < estimate < _TAIL
+            high = high * math.exp(bias / estimate) if in_tail else high + bias
+        return max(low, 0.0), min(high, 1.0)
+
+    def outputs(self, data: Streams, index_set: IndexSet) -> dict[str, Any]:
+        values = data[index_set[0]].summary.values
+        return {
+            "level": min(data[index_set[0]].sampler.min_level, index_set[0]),
+            "values": values[-2],
+            "weights": values[-1],
+        }
+
+    def _inconsistency(self, data: Streams, index_set: IndexSet) -> list[str]:
+        """Each stream's first level against the stream that ends there."""
+        found = []
+        for level in index_set[1:]:
+            first = data[level].sampler.first
+            columns = data[first].summary[indicators.FINE], data[level].summary[data[level].sampler.correction(first)]
+            if not (first and self.selective) and all(
+                column.variance * column.count > 10 * (self.event_weight(data) or 1) ** 2 for column in columns
+            ):
+                found += inconsistency(first, *columns)
+        return found
+
+    def report(self, data: Streams, index_set: IndexSet) -> tuple[dict[str, Any], list[str]]:
+        details: dict[str, Any] = {"screening": f"off: {self.unscreened}" if self.unscreened else "on"}
+        warnings = self._inconsistency(data, index_set)
+        if self.options.screen and self.unscreened and hasattr(self.model, "bounds"):
+            warnings.append(f"This model cannot be screened, so every sample was solved in full: {self.unscreened}.")
+        if not any(data[level].summary[indicators.FINE].mean for level in index_set):
+            seen = self.outputs(data, index_set)["values"]
+            seen = seen[np.isfinite(seen)]
+            about = f", in outputs of about {seen.min():,.4g} to {seen.max():,.4g}" if len(seen) else ""
+            warnings.append(f"No failure was seen{about}. The upper end of the interval is a bound on the probability.")
+        if bounds := self._bounds(data, index_set):
+            low, high = details["bounds"] = bounds
+            warnings.append(
+                f"Whatever the skipped samples would have given, the estimate lies in [{low:.4g}, {high:.4g}]."
+            )
+        return details, warnings

@@ -1,0 +1,112 @@
+"""The hierarchy of a variance or a standard deviation.
+
+A level's correction V[fine] − V[coarse] is the covariance of the pair's sum and difference, so it and its error follow
+from centred moments.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcmlmc.methods.multilevel.estimators.base import IndexSet, Streams, pairs
+from hpcmlmc.methods.multilevel.estimators.mean import MeanEstimator
+from hpcmlmc.methods.multilevel.terms import Term
+from hpcmlmc.methods.quantities import StandardDeviation
+from hpcmlmc.methods.samplers import CoupledSampler, OutputSampler
+from hpcmlmc.runtime.sampler import Rows, Solve
+from hpcmlmc.stats.moments import Column
+from hpcmlmc.stats.rates import error_ratio
+
+_SAMPLES_A_KURTOSIS = 100  # below which a variance's own error is badly known
+
+
+@dataclass(frozen=True, eq=False)
+class _WithSum(OutputSampler):
+    @property
+    def key(self) -> str:
+        return f"{super().key} with sum"
+
+    def run(self, solve: Solve, start: int, stop: int) -> Rows:
+        found = super().run(solve, start, stop)
+        return Rows(found.indices, np.vstack([found.values, found.values[: self.level - self.first + 1].sum(axis=0)]))
+
+
+def _fourth(column: Column) -> float:
+    return column.kurtosis * (column.variance * (column.count - 1) / column.count) ** 2
+
+
+class VarianceEstimator(MeanEstimator):
+    def fewest_samples(self, alone: bool) -> int:
+        return 3 * _SAMPLES_A_KURTOSIS if alone else 32
+
+    def sampler(self, level: int, alone: bool) -> CoupledSampler:
+        return _WithSum(self.draws, self.purpose(level, alone), level, level - (not alone), self.extrapolation)
+
+    def _correction(self, data: Streams, coarse: int | None, fine: int) -> tuple[float, float, float]:
+        """The unbiased estimate, the variance of one sample of it, and that variance's relative error."""
+        sampler, summary = data[fine].sampler, data[fine].summary
+        upper, total = summary[sampler.output(fine)], summary[-1]
+        if coarse is None:
+            difference, value, mixed = upper, upper.variance, _fourth(upper)
+        else:
+            lower, difference = summary[sampler.output(coarse)], summary[sampler.difference(fine)]
+            value = upper.variance - lower.variance
+            mixed = (8 * _fourth(upper) + 8 * _fourth(lower) - _fourth(total) - _fourth(difference)) / 6
+            if difference.variance < 1e-10 * total.variance:  # that sum has cancelled, so Cauchy and Schwarz bound it
+                mixed = math.sqrt(_fourth(total) * _fourth(difference))
+        n, product = upper.count, total.variance * difference.variance
+        variance = max(mixed - value**2 * (n - 2) / (n - 1), 0.0) + product / (n - 1)
+        return value, variance, math.sqrt(2 * max(total.kurtosis, 3) * max(difference.kurtosis, 3) / n)
+
+    def _variance(self, data: Streams) -> float:
+        index_set = tuple(sorted(data))
+        return max(math.fsum(self._correction(data, *pair)[0] for pair in pairs(index_set)), 0.0)
+
+    def _slope(self, data: Streams) -> float:
+        """Of the quantity against the variance."""
+        if not isinstance(self.problem.quantity, StandardDeviation):
+            return 1.0
+        variance = self._variance(data) or self._correction(data, None, min(data))[0]
+        return 0.5 / math.sqrt(variance) if variance else 1.0
+
+    def term(self, data: Streams, coarse: int | None, fine: int) -> Term:
+        (value, variance, variance_cv), slope = self._correction(data, coarse, fine), self._slope(data)
+        if coarse is None and slope != 1:  # so that the terms add up to the root
+            value += self._variance(data)
+        samples, variance = data[fine].summary.samples, variance * slope**2
+        error = variance / data[fine].summary[0].count
+        return Term(
+            samples,
+            value * slope,
+            variance,
+            error,
+            error * (1 + min(variance_cv, 1.0)),
+            abs(value) * slope,
+            variance_cv,
+        )
+
+    def estimate(self, data: Streams, index_set: IndexSet, terms: list[Term]) -> float:
+        variance = self._variance(data)
+        return math.sqrt(variance) if isinstance(self.problem.quantity, StandardDeviation) else variance
+
+    def interval(
+        self, data: Streams, index_set: IndexSet, estimate: float, std_error: float, bias: float
+    ) -> tuple[float, float]:
+        low, high = super().interval(data, index_set, estimate, std_error, bias)
+        # An estimate that is too low has too small an error as well, so the interval is longer upwards.
+        return max(low, 0.0), high + 2 * std_error * min(self.term(data, None, index_set[0]).variance_cv, 1.0)
+
+    def ratio(self, data: Streams, finest: int) -> float:
+        return error_ratio(self._differences(data, finest), self.model.error_ratio, pathwise=True)
+
+    def plain_variance(self, data: Streams, index_set: IndexSet, estimate: float) -> float:
+        return self.term(data, None, index_set[0]).variance
+
+    def diagnostics(self, data: Streams, index_set: IndexSet) -> dict[int, str]:
+        column = data[index_set[0]].summary[0]
+        if column.count < _SAMPLES_A_KURTOSIS * column.kurtosis:
+            return {
+                index_set[0]: f"With a kurtosis of {column.kurtosis:.3g}, a variance needs more samples to be trusted."
+            }
+        return super().diagnostics(data, index_set)

@@ -1,0 +1,92 @@
+"""What Algorithm 1 lacks for real models: each way to end a run short, and the check that a bias is more than noise."""
+
+from typing import NoReturn
+
+from hpcmlmc.methods.budget import MAX_SAMPLES, EndsShort
+from hpcmlmc.methods.multilevel.error_budget import NEGLIGIBLE_BIAS, ErrorBudget
+from hpcmlmc.methods.multilevel.streams import Round
+
+_NOISY_STREAMS = 3  # that share the allowed bias, since it is judged from the last three corrections
+_DOMINANT = 10  # times another error, at which an error leaves that one no say in their root mean square
+_GROWTH = 1.5  # of a correction over the one before, which noise seldom explains
+
+
+def stop_if_levels_diverge(errors: ErrorBudget) -> None:
+    """End a run on a model that declares that its levels have no limit, once it has shown their corrections."""
+    current, streams = errors.current, errors.streams
+    if current.finest >= streams.min_level and not streams.single and current.trend.evidence == "denied":
+        raise EndsShort('No finer level would help. Ask for one level, by "mc" with a level.')
+
+
+def stop_if_skipped_samples_matter(errors: ErrorBudget) -> None:
+    """End a run whose error is small only because it leaves out the samples on which the model failed."""
+    current = errors.current
+    if current.estimator.unknown_part(current.data, current.index_set, current.estimate) > errors.tolerance:
+        raise EndsShort("The skipped samples could move the estimate by more than the tolerance.")
+
+
+def streams_that_blur_the_bias(errors: ErrorBudget) -> set[int]:
+    """The streams whose noise may be all that makes the bias too large. Samples on them cost less than a new level."""
+    current = errors.current
+    is_flat = current.trend.evidence == "flat" and not current.least_bias <= NEGLIGIBLE_BIAS * errors.tolerance
+    if current.least_bias <= errors.bias_share(errors.tolerance) and not is_flat:
+        return current.noisy_streams(errors.allowed_bias / _NOISY_STREAMS)
+    return set()
+
+
+def stop_if_out_of_levels(errors: ErrorBudget) -> None:
+    """End a run whose bias is too large on the model's finest level."""
+    if not errors.can_refine:
+        _stop_for_bias(errors)
+
+
+def stop_if_bias_dwarfs_sampling(errors: ErrorBudget) -> None:
+    """End a run on the finest level early, if more samples would not change its error."""
+    current = errors.current
+    dwarfs_tolerance = current.least_bias > _DOMINANT * errors.loosest_tolerance > 0
+    if not errors.can_refine and dwarfs_tolerance and current.inflated_error < current.least_bias / _DOMINANT:
+        _stop_for_bias(errors)
+
+
+def _stop_for_bias(errors: ErrorBudget) -> NoReturn:
+    current, estimator = errors.current, errors.current.estimator
+    sizes = [term.abs_mean for _, term in current.corrections[estimator.base :]]
+    if len(sizes) > 1 and sizes[-1] > _GROWTH * sizes[-2] > 0:
+        raise EndsShort(
+            f"The corrections grow, to {sizes[-1]:.3g} on the last level. Do the levels go from coarse to fine?"
+        )
+    if not current.shows_bias:
+        raise EndsShort(f"The levels up to {current.finest}, which is model.max_level, are not seen to converge.")
+    hint = "" if estimator.model.error_ratio else ", or declare model.error_ratio if it is known"
+    raise EndsShort(
+        f"The bias on level {current.finest} is {current.bias:.3g}, which is too much for the tolerance, and there is "
+        f"no finer level. Raise model.max_level{hint}."
+    )
+
+
+def stop_if_nothing_is_seen(errors: ErrorBudget) -> None:
+    """End a run without a budget that has sampled for long, and still has no estimate or error to plan from."""
+    streams, reasons = errors.streams, list(errors.diagnostics.values())
+    if errors.is_unresolved:
+        reasons.append("The estimate cannot be told from zero, so no relative tolerance can be met.")
+    spent = max(streams.count(level) for level in errors.diagnostics or errors.current.index_set[:1])
+    if reasons and not streams.options.max_samples and spent >= streams.give_up_samples:
+        raise EndsShort(f"{reasons[0]} Gave up after {spent:,} samples: set method.max_samples to go on.")
+
+
+def stop_if_out_of_reach(needed: float, errors: ErrorBudget) -> None:
+    """End a run without a budget that is sure to need more samples than any machine could take."""
+    is_sure = errors.current.terms[0].is_well_known and not errors.is_unresolved
+    if needed > MAX_SAMPLES and is_sure and not errors.streams.options.max_samples:
+        raise EndsShort(f"The tolerance would take about {needed:.1e} samples. Set method.max_samples to set out.")
+
+
+def stop_if_out_of_samples(next_round: Round, errors: ErrorBudget) -> None:
+    """End a run if its budget has cut the next round down to nothing."""
+    streams, counts = errors.streams, next_round.counts
+    if min(counts.values()) >= 2 and any(count > streams.count(level) for level, count in counts.items()):
+        return
+    reason = f"The budget of {streams.options.max_samples or MAX_SAMPLES:,} samples (method.max_samples) ran out."
+    if max(counts.values()) >= streams.estimator.most_samples:
+        reason = f"This quantity keeps its samples, and {max(counts.values()):,} a level is the most it may."
+    raise EndsShort(reason, *list(errors.diagnostics.values())[:1])

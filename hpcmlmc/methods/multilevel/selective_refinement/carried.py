@@ -1,0 +1,139 @@
+"""Samples that are carried on past the level on which selective refinement would stop them, to check its test.
+
+The refinement test estimates a sample's error from the levels that it has seen (Dodwell et al., 2021, eq. 21). A mode
+that only a finer mesh shows leaves no trace on those levels, so only finer solves can find the test wrong.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from hpcmlmc._types import Array
+from hpcmlmc.methods.multilevel.selective_refinement.criterion import RefinementCriterion
+from hpcmlmc.methods.multilevel.selective_refinement.pilot import rounded
+from hpcmlmc.methods.normal_source import NormalSource
+from hpcmlmc.methods.quantities import Probability
+from hpcmlmc.methods.samplers import OutputSampler
+from hpcmlmc.methods.screening import CLOSE, Screens
+from hpcmlmc.runtime.sampler import KEPT, Runner
+from hpcmlmc.stats import steps
+
+COST_SHARE = 0.2
+"""The share of a run's cost that goes to carrying samples beyond those that it must carry."""
+
+FEWEST_WORTHWHILE = 32
+"""Fewer samples would find only a mode that is common, which is not worth setting up another level for."""
+
+_LENGTHENING = 4
+_WIDENING = 2.0  # times the largest excess, as for the pilot's samples
+_WIDENING_FOR_JUMPS = 4.0  # beyond twice what the test allows, since one outlier says little of the tail behind it
+_CONFIDENCE = 0.95
+
+
+@dataclass
+class CarriedSamples:
+    """The carried samples of a run, and the refinement test as they have left it."""
+
+    runner: Runner
+    quantity: Probability
+    criterion: RefinementCriterion
+    extrapolation: float | None
+    screens: Callable[[int], Screens | None]  # of the levels up to this one
+    margins: dict[tuple[str, int], Array] = field(default_factory=dict)  # (levels, n), by density and finest level
+    refutations: dict[int, int] = field(default_factory=dict)  # by the level on which the test was found wrong
+    failed_trials: dict[int, int] = field(default_factory=dict)  # the samples that could not be solved, by level
+    reordering_level: int = 0  # the finest that puts some samples in quite another order than the level below does
+
+    def count(self, draws: NormalSource, level: int) -> int:
+        """The number of samples from `draws` that have been asked for on this level, and on no finer one."""
+        margins = self.margins.get((draws.tag, level))
+        return 0 if margins is None else margins.shape[1]
+
+    def carry(self, draws: NormalSource, level: int, count: int, trial: bool = False) -> None:
+        """Solve the first `count` samples of a stream on all levels up to `level`, and widen a test that is wrong.
+
+        A stream that shows a new mode is made longer, since a few outliers do not show how far the others reach. On a
+        `trial`, a failed solve is left out whatever the policy, since the estimate does not need that level.
+        """
+        if count <= self.count(draws, level) and (trial or level not in self.failed_trials):
+            return
+        if self._check(draws, level, count, trial) and self.reordering_level == level:
+            self._check(draws, level, _LENGTHENING * count, trial)
+
+    def carry_stretched(self, draws: NormalSource, level: int, count: int) -> None:
+        """The same for samples that are stretched out to the limit state, where a model may fail or behave oddly.
+
+        They are far less likely than real failures, so only those that the test would have misjudged count against it.
+        """
+        if count > self.count(draws, level):
+            self._widen(self._solve(draws, level, count, trial=True), misjudged_only=True)
+
+    def _check(self, draws: NormalSource, level: int, count: int, trial: bool) -> bool:
+        margins = self._solve(draws, level, count, trial)
+        self.failed_trials.pop(level, None)
+        if trial and (failed := self.count(draws, level) - margins.shape[1]):
+            self.failed_trials[level] = failed
+        reordering = [n for n in range(1, level + 1) if steps.reordered(margins[n - 1], margins[n])]
+        self.reordering_level = max([self.reordering_level, *reordering])
+        return self._widen(margins)
+
+    def _solve(self, draws: NormalSource, level: int, count: int, trial: bool) -> Array:
+        keep, screens = max(KEPT, 1 << math.ceil(math.log2(count))), self.screens(level)
+        sampler = OutputSampler(
+            replace(draws, sobol=False), "carried", level, 0, self.extrapolation, screens, keep, trial
+        )
+        outputs = self.runner.sample({sampler: count})[sampler].values[: level + 1]
+        self.margins[draws.tag, level] = self.quantity.sign * (outputs - self.quantity.threshold)
+        return _solved(self.margins[draws.tag, level])
+
+    def _widen(self, margins: Array, misjudged_only: bool = False) -> bool:
+        """Widen the test on each level that leaves a sample further from its finest output than the test allows.
+
+        Returns whether there was such a level.
+        """
+        finest, before = len(margins) - 1, self.criterion
+        sizes = np.abs(steps.change(margins[:-1], margins[1:]))
+        for level in reversed(range(self.criterion.first_stop, finest)):
+            moved = np.abs(steps.change(margins[level], margins[-1]))
+            allowed = self.criterion.error(sizes[:level]) + self._resolution(margins[level], finest)
+            crossed = (margins[level] < 0) != (margins[-1] < 0)
+            if misjudged_only:
+                wrong = crossed & (np.abs(margins[level]) > allowed)
+            else:  # an output that becomes infinite on its own side of the threshold is no surprise
+                wrong = (moved > allowed) & (crossed | np.isfinite(margins[-1]))
+            if wrong.any():
+                excess = float((moved[wrong] - allowed[wrong]).max())
+                factor = _WIDENING_FOR_JUMPS if (moved[wrong] > 2 * allowed[wrong]).any() else _WIDENING
+                self.criterion = self.criterion.widened(level, rounded(factor * excess))
+                self.refutations[finest] = max(self.refutations.get(finest, 0), int(wrong.sum()))
+        return self.criterion != before
+
+    def _resolution(self, margins: Array, level: int) -> Array | float:
+        """How far two outputs may differ for no other reason than that bounds stood in for their solves."""
+        if self.screens(level) is None:
+            return 0.0
+        outputs = self.quantity.sign * margins + self.quantity.threshold
+        return np.asarray(2 * CLOSE * np.abs(np.nan_to_num(outputs, posinf=0.0, neginf=0.0)))
+
+    def deepest(self, draws: NormalSource, fewest: int = FEWEST_WORTHWHILE) -> Array | None:
+        """The margins (levels, n) of the stream from `draws` that goes furthest with at least `fewest` samples."""
+        levels = [level for tag, level in self.margins if tag == draws.tag and self.count(draws, level) >= fewest]
+        return _solved(self.margins[draws.tag, max(levels)]) if levels else None
+
+    def table(self) -> list[dict[str, Any]]:
+        """For each level, the samples of the inputs' own law that reached it, and the share that may be missed."""
+        counts = {level: _solved(margins).shape[1] for (tag, level), margins in self.margins.items() if not tag}
+        rows = []
+        for level in sorted(counts):
+            reached = sum(count for finest, count in counts.items() if finest >= level)
+            unseen = 1 - (1 - _CONFIDENCE) ** (1 / reached) if reached else 1.0
+            refuting = self.refutations.get(level, 0)
+            rows.append({"level": level, "samples": reached, "refuting": refuting, "unseen_share": unseen})
+        return rows
+
+
+def _solved(margins: Array) -> Array:
+    return margins[:, ~np.isnan(margins).any(axis=0)]

@@ -1,0 +1,52 @@
+"""The test by which selective refinement decides whether a sample needs a finer level."""
+
+import math
+from dataclasses import dataclass, replace
+
+from hpcmlmc._types import Array
+from hpcmlmc.methods.normal_source import fingerprint
+from hpcmlmc.stats.rates import remaining_error
+
+
+@dataclass(frozen=True)
+class RefinementCriterion:
+    """How far a level's output may be from the limit: eq. 21, plus what the pilot has shown eq. 21 to miss."""
+
+    ratio: float
+    r: float
+    safety_margin: tuple[float, ...]  # on levels 1, 2, and so on; it falls by `ratio` beyond the last
+    extrapolated: bool = False
+    first_stop: int = 1  # the coarsest level on which a sample may stop, which is never a stand-in
+
+    def safety_margin_on(self, level: int) -> float:
+        """What is added to eq. 21 on a level. It is infinite where no sample may stop."""
+        known = len(self.safety_margin)
+        if level < self.first_stop:
+            return math.inf
+        return self.safety_margin[min(level, known) - 1] / self.ratio ** max(level - known, 0) if known else 0.0
+
+    def error(self, steps: Array) -> Array:
+        """From the sizes of a sample's steps up to its present level, (level, ...)."""
+        return remaining_error(steps, self.ratio, self.r, self.extrapolated) + self.safety_margin_on(len(steps))
+
+    def widened(self, level: int, more: float) -> "RefinementCriterion":
+        """The same test with more slack on one level, which falls by `ratio` on each level after it.
+
+        A mode that was hidden behind another on this level may hide its remaining error on the next ones too.
+        """
+        levels = range(1, max(level, len(self.safety_margin)) + 1)
+        safety_margin = [
+            self.safety_margin_on(n) + (more / self.ratio ** (n - level) if n >= level else 0.0) for n in levels
+        ]
+        return replace(self, safety_margin=tuple(safety_margin))
+
+    @property
+    def spares_any(self) -> bool:
+        """Whether there is a level on which a sample can stop."""
+        return not self.safety_margin or self.safety_margin[-1] < math.inf
+
+    @property
+    def tag(self) -> str:
+        """The part of a sampler's key that names this test."""
+        stand_ins = f" first_stop={self.first_stop}" if self.first_stop > 1 else ""
+        return f" selection={fingerprint(self.ratio, self.r, *self.safety_margin)}{stand_ins}"

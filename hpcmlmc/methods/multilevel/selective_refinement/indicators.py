@@ -1,0 +1,160 @@
+"""The sampler of failure indicators, which refines with bounds where it can and with solves where it must."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hpcmlmc._types import Array, IntArray
+from hpcmlmc.methods.multilevel.selective_refinement.algorithm import Refinement, RefinementState, refine
+from hpcmlmc.methods.multilevel.selective_refinement.criterion import RefinementCriterion
+from hpcmlmc.methods.multilevel.selective_refinement.intervals import refine_bounds
+from hpcmlmc.methods.quantities import Probability
+from hpcmlmc.methods.samplers import CoupledSampler
+from hpcmlmc.methods.screening import SCREEN_SECONDS, WIDTHS, audit_rate, is_audited
+from hpcmlmc.models.protocol import Model
+from hpcmlmc.runtime.sampler import Rows, Solve, Waiting
+from hpcmlmc.runtime.summary import SCREENED, Summary
+
+TERM, FINE, SKIPPED = range(3)
+"""The first rows of a sample, all weighted. They hold the failure indicator Q on the finest level less Q on the first
+(or Q, if those are one level), Q on the finest level, and whether the sample was skipped. Q on the first level and each
+level's correction follow. Kept samples also have their last output and their weight."""
+
+_OWN_TASK = 0.2  # declared seconds from which a solve of the selective part is a task of its own
+
+
+@dataclass(frozen=True, eq=False)
+class IndicatorSampler(CoupledSampler):
+    """The failure indicators of each sample on several levels, which all come from one sequence of solves."""
+
+    quantity: Probability = field(kw_only=True)
+    criterion: RefinementCriterion | None = None
+
+    @property
+    def key(self) -> str:
+        return f"ladder {self.tag}" + (self.criterion.tag if self.criterion else "")
+
+    @property
+    def summarised(self) -> int:
+        return self.correction(self.level) + 1
+
+    def correction(self, level: int) -> int:
+        return SKIPPED + 1 + level - self.first
+
+    @property
+    def min_level(self) -> int:
+        """The finest level that every sample reaches."""
+        return min(self.criterion.first_stop, self.level) if self.criterion else self.level
+
+    def block_levels(self, model: Model) -> list[int]:
+        levels = range(self.lowest, self.level + 1)
+        last = next((n - 1 for n in levels if n > self.min_level and model.cost(n) >= _OWN_TASK), self.level)
+        return list(range(self.lowest, last + 1))
+
+    def solving_cost(self, model: Model) -> float:
+        return sum(model.cost(level) for level in range(self.lowest, self.min_level + 1))
+
+    def cost(self, model: Model) -> float:
+        return SCREEN_SECONDS * (self.min_level - self.lowest + 1) if self.screens else self.solving_cost(model)
+
+    def spent(self, model: Model, summary: Summary) -> float:
+        return super().spent(model, summary) + SCREEN_SECONDS * float(summary.work[SCREENED].sum())
+
+    @property
+    def _refinement(self) -> Refinement:
+        levels = range(self.lowest, self.level + 1)
+        return Refinement(levels, self.first, self.quantity, self.criterion, self.extrapolation)
+
+    def _screen(self, solve: Solve, normals: Array, width: float, known: tuple[float, ...] = ()) -> RefinementState:
+        """Refine on bounds. For a single sample, `known` may hold the outputs of the levels already solved."""
+        assert self.screens
+        screens, levels = self.screens, range(self.lowest, self.min_level + 1)
+        together = screens.bounds(solve.model, levels, normals, width)
+
+        def fetch(level: int, active: IntArray) -> Array | None:
+            if level - self.lowest < len(known):
+                return np.full((2, 1), known[level - self.lowest])
+            if level in levels:
+                bounds: Array = together[level - self.lowest]
+                return bounds if len(active) == len(normals) else bounds[:, active]
+            return screens.bounds(solve.model, [level], normals[active], width)[0] if width < WIDTHS[0] else None
+
+        return refine_bounds(self._refinement, len(normals), fetch)
+
+    def _solve(
+        self, solve: Solve, normals: Array, indices: IntArray, last: int, known: tuple[float, ...] = ()
+    ) -> tuple[RefinementState, list[Waiting]]:
+        """Refine with full solves up to the level `last`, and leave samples that need more waiting."""
+        values = np.empty((self.level + 1, len(indices)))
+        waiting: list[Waiting] = []
+
+        def fetch(level: int, active: IntArray) -> Array | None:
+            if level > last:
+                waiting.extend(
+                    Waiting(int(indices[i]), level, tuple(values[self.lowest : level, i].tolist())) for i in active
+                )
+                return None
+            if level - self.lowest < len(known):
+                values[level] = known[level - self.lowest]
+            elif self.screens:
+                values[level, active] = self.screens.solve(solve, level, normals[active], indices[active])
+            else:
+                values[level, active] = solve(
+                    level, normals if len(active) == len(indices) else normals[active], indices[active]
+                )
+            return np.asarray(values[level, active])
+
+        return refine(self._refinement, len(indices), fetch, lambda active: solve.has_failed(indices[active])), waiting
+
+    def run(self, solve: Solve, start: int, stop: int) -> Rows:
+        indices = np.arange(start, stop)
+        normals, weights = self.draw(solve.model, start, stop)
+        last = self.block_levels(solve.model)[-1]
+        with np.errstate(invalid="ignore"):
+            if not self.screens:
+                state, waiting = self._solve(solve, normals, indices, last)
+                return self._rows(indices, state, weights, waiting)
+
+            first, *others = WIDTHS[1:] if start < self.keep else WIDTHS  # kept samples show their outputs
+            state = self._screen(solve, normals, first)
+            for width in others:
+                if len(left := np.flatnonzero(~state.settled)):
+                    _fill(state, left, self._screen(solve, normals[left], width))
+            if not self.steers:
+                state.settled[is_audited(indices, audit_rate(self.solving_cost(solve.model)))] = False
+            tops = np.bincount(state.top[state.settled], minlength=self.level + 1)
+            for level in range(self.lowest, self.level + 1):
+                solve.count_screened(level, int(tops[level:].sum()))
+            waiting = []
+            if len(left := np.flatnonzero(~state.settled)):
+                solved, waiting = self._solve(solve, normals[left], indices[left], last)
+                _fill(state, left, solved)
+        return self._rows(indices, state, weights, waiting)
+
+    def resume(self, solve: Solve, sample: Waiting) -> Rows:
+        indices = np.array([sample.index])
+        normals, weights = self.draw(solve.model, sample.index, sample.index + 1)
+        with np.errstate(invalid="ignore"):
+            # The solves so far may have settled what the bounds left open, so that bounds can take over again.
+            if self.screens and (state := self._screen(solve, normals, WIDTHS[-1], sample.state)).settled[0]:
+                for level in range(sample.level, int(state.top[0]) + 1):
+                    solve.count_screened(level, 1)
+                return self._rows(indices, state, weights, [])
+            state, waiting = self._solve(solve, normals, indices, sample.level, sample.state)
+        return self._rows(indices, state, weights, waiting)
+
+    def _rows(self, indices: IntArray, state: RefinementState, weights: Array | None, waiting: list[Waiting]) -> Rows:
+        q = state.failed
+        values = np.empty((self.summarised + 2, len(indices)))
+        values[TERM] = q[-1] - q[0] if len(q) > 1 else q[0]
+        values[FINE], values[SKIPPED] = q[-1], np.isnan(q[0])
+        values[SKIPPED + 1], values[SKIPPED + 2 : -2] = q[0], q[1:] - q[:-1]
+        values[-2], values[-1] = state.output, 1.0 if weights is None else weights
+        if weights is not None:
+            values[:-2] *= weights
+        return Rows(indices[state.settled], values[:, state.settled], waiting) if waiting else Rows(indices, values)
+
+
+def _fill(whole: RefinementState, rows: IntArray, part: RefinementState) -> None:
+    for target, source in zip(whole, part, strict=True):
+        target[..., rows] = source

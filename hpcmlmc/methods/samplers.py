@@ -1,0 +1,89 @@
+"""Samples of a model's output on consecutive levels."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcmlmc._types import Array
+from hpcmlmc.methods.normal_source import RandomSampler
+from hpcmlmc.methods.screening import SCREEN_SECONDS, Screens
+from hpcmlmc.models.protocol import Model
+from hpcmlmc.runtime.blocks import is_quick
+from hpcmlmc.runtime.sampler import KEPT, Call, Rows, Solve
+
+
+def richardson(fine: Array, coarse: Array, ratio: float) -> Array:
+    """The limit of a sequence whose error falls by `ratio` a level. An infinite output gives no step to extend."""
+    with np.errstate(invalid="ignore"):
+        return np.where(np.isinf(fine) | np.isinf(coarse), fine, fine + (fine - coarse) / (ratio - 1))
+
+
+@dataclass(frozen=True, eq=False)
+class CoupledSampler(RandomSampler):
+    """A sampler that solves each sample from `first` up to `level`."""
+
+    first: int
+    extrapolation: float | None = None  # the error ratio, if outputs from level 1 on are extrapolated
+    screens: Screens | None = None
+
+    @property
+    def lowest(self) -> int:
+        """The coarsest level that is solved."""
+        return max(self.first - bool(self.extrapolation), 0)
+
+    @property
+    def tag(self) -> str:
+        extrapolation = f" extrapolated={self.extrapolation!r}" if self.extrapolation else ""
+        return f"{self.stream} from={self.first}{extrapolation}{self.draws.tag}{' screened' * bool(self.screens)}"
+
+    def is_coarse(self, model: Model) -> bool:
+        return is_quick(model)
+
+    def block_levels(self, model: Model) -> list[int]:
+        return list(range(self.lowest, self.level + 1))
+
+
+@dataclass(frozen=True, eq=False)
+class OutputSampler(CoupledSampler):
+    """Rows: the output on each level, then each level's difference from the one below.
+
+    With screens, the outputs are good to five digits, which is for steering a method and not for its answer.
+    """
+
+    keep: int = KEPT
+    trial: bool = False  # whether a failed solve gives NaN, whatever the study's policy
+
+    @property
+    def key(self) -> str:
+        return f"outputs {self.tag} keep={self.keep}" + (" trial" if self.trial else "")
+
+    def cost(self, model: Model) -> float:
+        return 100 * SCREEN_SECONDS if self.screens else super().cost(model)
+
+    def outputs(self, solve: Solve, start: int, stop: int) -> Array:
+        indices, normals = np.arange(start, stop), self.normals(solve.model, start, stop)
+        call = Call(trial=self.trial)
+        raw = {
+            level: self.screens.approximate(solve, level, normals, indices, call)
+            if self.screens
+            else solve(level, normals, indices, call)
+            for level in range(self.lowest, self.level + 1)
+        }
+        ratio = self.extrapolation
+        levels = range(self.first, self.level + 1)
+        values = np.array([richardson(raw[n], raw[n - 1], ratio) if ratio and n else raw[n] for n in levels])
+        values[:, np.isnan(values).any(axis=0)] = np.nan
+        return values
+
+    def run(self, solve: Solve, start: int, stop: int) -> Rows:
+        values = self.outputs(solve, start, stop)
+        if len(values) > 1:
+            with np.errstate(invalid="ignore"):
+                values = np.concatenate([values, values[1:] - values[:-1]])
+        return Rows(np.arange(start, stop), values)
+
+    def output(self, level: int) -> int:
+        return level - self.first
+
+    def difference(self, level: int) -> int:
+        return self.level - self.first + level - self.first

@@ -1,0 +1,280 @@
+"""The streams of separable Monte Carlo: responses, capacities, and the comparisons of the two."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, Literal, cast
+
+import numpy as np
+
+from hpcmlmc._errors import SolveError
+from hpcmlmc._types import Array, BoolArray
+from hpcmlmc.methods.normal_source import fingerprint
+from hpcmlmc.models.protocol import Model
+from hpcmlmc.models.split import Event, Split, Splittable, least_product
+from hpcmlmc.runtime.blocks import round_up
+from hpcmlmc.runtime.failures import SampleFailed
+from hpcmlmc.runtime.sampler import Rows, Sampler, Solve
+from hpcmlmc.runtime.summary import Summary
+from hpcmlmc.sampling import streams
+from hpcmlmc.sampling.inputs import Inputs
+from hpcmlmc.stats.pairs import Pairs, column_powers
+
+MOST_RESPONSES = 2**19
+_CHUNK = 2**14  # capacities that are held at once
+_SLICE = 0.25  # declared seconds
+_MOST_SLICES = 4096
+_MOST_ROW_COUNTS = 2**21  # in the ledger of one stream of comparisons
+
+
+def _has_nan(features: Array) -> BoolArray:
+    """For each sample. An infinite feature is a real one, and the limit state gives it its side."""
+    return np.asarray(np.isnan(features.reshape(len(features), -1)).any(axis=1))
+
+
+class _Side:
+    """Stands in for the model behind the policy for failed samples, which expects one number a sample.
+
+    Its one input is a sample's place in `normals`, and it sets the sample's features aside.
+    """
+
+    def __init__(self, function: Callable[[Array, Any], Array], normals: Array, one_at_a_time: bool = False) -> None:
+        self._function, self._normals, self.one_at_a_time = function, normals, one_at_a_time
+        self._found = np.empty(0)
+
+    def dimension(self, level: int) -> int:
+        return 1
+
+    def evaluate(self, level: int, places: Array, group: Any = None) -> Array:
+        chosen = places[:, 0].astype(int)
+        features = self._function(self._normals[chosen], group)
+        if not self._found.size:
+            self._found = np.empty((len(self._normals), *features.shape[1:]))
+        self._found[chosen] = features
+        return np.where(_has_nan(features), np.nan, 0.0)
+
+    evaluate_together = evaluate
+
+    def solve(
+        self, solve: Solve, tally: Literal["solves", "failures", "nothing"], level: int, start: int
+    ) -> tuple[Array, Array]:
+        """Each sample's state, which is 0, NaN if skipped or infinite if counted, and the features of those with 0."""
+        places = np.arange(len(self._normals))
+        states = solve.through(self, tally)(level, places[:, None].astype(float), start + places)
+        return states, self._found[states == 0] if self._found.size else self._found
+
+
+@dataclass(frozen=True, eq=False)
+class SplitSampler(Sampler):
+    seed: int
+    level: int
+    event: Event
+    regroup: bool
+
+    @property
+    def tag(self) -> str:
+        return f"{self.stream}{' regrouped' * self.regroup}"
+
+    def split(self, model: Model) -> Split:
+        return cast("Splittable", model).split(self.level, self.event, self.regroup)
+
+    def block_levels(self, model: Model) -> list[int]:
+        return []
+
+    def is_coarse(self, model: Model) -> bool:
+        return True
+
+
+@dataclass(frozen=True, eq=False)
+class Responses(SplitSampler):
+    """Rows: a sample's state, as `_Side.solve` gives it, and then its features."""
+
+    keep = MOST_RESPONSES
+    summarised = 1
+
+    @property
+    def stream(self) -> str:
+        return f"response-{self.level}"
+
+    @property
+    def key(self) -> str:
+        return self.tag
+
+    def block_levels(self, model: Model) -> list[int]:
+        return [self.level]
+
+    def is_coarse(self, model: Model) -> bool:
+        return model.cost(self.level) <= 1e-4
+
+    def normals(self, model: Model, start: int, stop: int) -> Array:
+        return streams.normals(self.seed, self.stream, start, stop, model.dimension(self.level))
+
+    def run(self, solve: Solve, start: int, stop: int) -> Rows:
+        model, split = solve.model, self.split(solve.model)
+        inputs = cast("Splittable", model).inputs
+        means = inputs.means()
+
+        def respond(normals: Array, group: Any) -> Array:
+            fixed = {name: means[name].repeat(len(normals), axis=0) for name in split.cheap}
+            values = inputs.draw(normals, self.level) | fixed
+            found = split.together(values, group) if group is not None and split.together else split.responses(values)
+            if split.margins is not least_product and len(sound := found[~_has_nan(found)]):
+                _require_numbers(split.margins(sound, split.capacities(means)), "every cheap input at its mean")
+            return found
+
+        side = _Side(respond, self.normals(model, start, stop), getattr(model, "one_at_a_time", False))
+        states, features = side.solve(solve, "solves", self.level, start)
+        values = np.zeros((1 + math.prod(split.shape), stop - start))
+        values[0], values[1:, states == 0] = states, features.reshape(-1, len(values) - 1).T
+        return Rows(np.arange(start, stop), values)
+
+
+def _require_numbers(margins: Array, beside: str) -> None:
+    if np.isnan(margins).any():
+        raise SolveError(f"the limit state is not a number for it, with {beside}.")
+
+
+@dataclass(frozen=True, eq=False)
+class Capacities(SplitSampler):
+    """Rows: a sample's state. Comparisons may draw a capacity many times, so this stream accounts for its failure."""
+
+    responses: Array  # (n, *shape), of the solves that succeeded
+    keep = 0
+
+    @property
+    def stream(self) -> str:
+        return f"capacity-{self.level}"
+
+    @property
+    def key(self) -> str:
+        return self.tag
+
+    def cost(self, model: Model) -> float:
+        return self.split(model).capacity_seconds
+
+    def spent(self, model: Model, summary: Summary) -> float:
+        return summary.samples * self.cost(model)
+
+    def _cheap(self, model: Model) -> Inputs:
+        return cast("Splittable", model).inputs.only(self.split(model).cheap)
+
+    def normals(self, model: Model, start: int, stop: int) -> Array:
+        labels, own = cast("Splittable", model).inputs.labels, self._cheap(model).labels
+        normals = np.zeros((stop - start, model.dimension(self.level)))
+        normals[:, list(map(labels.index, own))] = streams.normals(self.seed, self.stream, start, stop, len(own))
+        return normals
+
+    def chunks(
+        self, solve: Solve, tally: Literal["failures", "nothing"], start: int, stop: int
+    ) -> Iterator[tuple[int, Array, Array]]:
+        """Each chunk's first index, its states, and the features of its sound samples."""
+        split, inputs = self.split(solve.model), self._cheap(solve.model)
+
+        def capacities(normals: Array, group: Any) -> Array:
+            found = split.capacities(inputs.draw(normals))
+            if split.margins is not least_product and len(self.responses) and not np.isnan(found).any():
+                _require_numbers(split.margins(self.responses[:1], found), "the first response")
+            return found
+
+        for first in range(start, stop, _CHUNK):
+            normals = streams.normals(self.seed, self.stream, first, min(first + _CHUNK, stop), inputs.dimension())
+            yield first, *_Side(capacities, normals).solve(solve, tally, self.level, first)
+
+    def run(self, solve: Solve, start: int, stop: int) -> Rows:
+        states = [states for _, states, _ in self.chunks(solve, "failures", start, stop)]
+        return Rows(np.arange(start, stop), np.concatenate(states)[None])
+
+
+@dataclass(frozen=True, eq=False)
+class Comparisons(Capacities):
+    """All responses against a range of capacities. A sample is one of `slices` equal parts of the range.
+
+    Rows: the capacities that failed, `column_powers`, and then the failures of each response.
+    """
+
+    doomed: int  # further responses, whose solves failed and count as failures of the structure
+    first: int
+    last: int
+    slices: int
+
+    @property
+    def cohort(self) -> int:  # type: ignore[override]
+        return (self.last - self.first) // self.slices
+
+    @property
+    def steers(self) -> bool:
+        return True  # since its capacities have their own accounts
+
+    @property
+    def key(self) -> str:
+        sizes = f"{self.first} to {self.last} in {self.slices}"
+        return f"comparisons {self.tag} {sizes} with {fingerprint(self.responses, self.doomed)}"
+
+    def cost(self, model: Model) -> float:
+        return float(comparing_seconds(self.split(model), len(self.responses), self.last - self.first)) / self.slices
+
+    def compare(self, solve: Solve, start: int, stop: int) -> tuple[Pairs, int]:
+        """With these capacities, and how many of them failed."""
+        from hpcmlmc.methods.separable.comparing import Undecided, count_failures
+
+        split, n = self.split(solve.model), len(self.responses)
+        rows, powers, failed = np.zeros(n + self.doomed), np.zeros(5), 0
+        for first, states, capacities in self.chunks(solve, "nothing", start, stop):
+            sound, counted = np.flatnonzero(states == 0), int(np.isinf(states).sum())
+            columns = np.full(len(sound) + counted, float(len(rows)))
+            try:
+                own = count_failures(split, self.responses, capacities) if len(sound) else (0, 0)
+            except Undecided as pair:
+                reason = (
+                    f"the limit state is not a number for it with one of the responses, {self.responses[pair.row]}. "
+                    "No policy covers a single pair: have the limit state say whether such a pair fails."
+                )
+                raise SampleFailed(first + int(sound[pair.column]), self.level, reason) from None
+            columns[: len(sound)] = own[1] + self.doomed
+            rows[:n] += own[0] + counted
+            rows[n:] += len(columns)
+            powers, failed = powers + column_powers(columns), failed + len(states) - len(sound)
+        return Pairs(rows, powers), failed
+
+    def run(self, solve: Solve, start: int, stop: int) -> Rows:
+        edges = [self.first + (self.last - self.first) * i // self.slices for i in range(start, stop + 1)]
+        found = [self.compare(solve, *ends) for ends in pairwise(edges)]
+        return Rows(np.arange(start, stop), np.array([np.r_[f, p.powers, p.row_counts] for p, f in found]).T)
+
+    @staticmethod
+    def read(summary: Summary) -> tuple[Pairs, int]:
+        totals = np.rint(summary.moments.table[1] * summary.samples)
+        return Pairs(totals[6:], totals[1:6]), int(totals[0])
+
+
+@dataclass(frozen=True, eq=False)
+class Bootstrap(Comparisons):
+    """Rows: the estimate from responses drawn with replacement, against as many new capacities as the range has."""
+
+    @property
+    def stream(self) -> str:
+        return f"bootstrap-{self.level}"
+
+    def is_coarse(self, model: Model) -> bool:
+        return False
+
+    def run(self, solve: Solve, start: int, stop: int) -> Rows:
+        estimates, m = [], self.last - self.first
+        for index in range(start, stop):
+            pairs, _ = self.compare(solve, index * m, (index + 1) * m)
+            n = pairs.shape[0]
+            drawn = (n * streams.uniforms(self.seed, "resampling", index, index + 1, n)[0]).astype(int)
+            estimates.append(pairs.row_counts[drawn].mean() / max(pairs.shape[1], 1))
+        return Rows(np.arange(start, stop), np.array([estimates]))
+
+
+def comparing_seconds(split: Split, responses: Any, capacities: Any) -> Any:
+    return capacities * (split.capacity_seconds + responses * split.comparison_seconds)
+
+
+def slices_for(split: Split, responses: int, capacities: int) -> int:
+    """Enough to share among many workers, but not so many that the ledger, with its row counts a span, grows large."""
+    octaves = _MOST_ROW_COUNTS // (8 * max(responses, 1))
+    most = min(32 << min(octaves, 10), _MOST_SLICES)
+    return round_up(min(comparing_seconds(split, responses, capacities) / _SLICE, most), coarse=True)

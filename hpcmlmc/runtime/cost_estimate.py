@@ -1,0 +1,166 @@
+"""Runs the start of a method, and predicts the cost of the rest from what it measures."""
+
+import math
+import time
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcmlmc._types import Array
+from hpcmlmc.models.protocol import Model
+from hpcmlmc.runtime import blocks
+from hpcmlmc.runtime import summary as rows
+from hpcmlmc.runtime.controller import Controller
+from hpcmlmc.runtime.result import Result
+from hpcmlmc.runtime.sampler import Assess, Planned, Rows, Sampler, Solve
+from hpcmlmc.runtime.summary import Summary
+
+_ROUGH = 0.15  # relative error of the estimate, above which a pilot may go on for longer
+_OVERTIME = 120.0  # seconds up to which it does
+_BARRIERS = 6  # that the rest of a run is taken to have
+
+
+@dataclass(frozen=True, eq=False)
+class Probe(Sampler):
+    """Times full-sized blocks of a cheap stream. Its one value is the seconds a sample that are not in solves."""
+
+    inner: Sampler
+    level: int
+    start: int
+    size: int
+
+    @property
+    def stream(self) -> str:
+        return self.inner.stream
+
+    @property
+    def key(self) -> str:
+        return f"probe {self.inner.key}"
+
+    def block_levels(self, model: Model) -> list[int]:
+        return self.inner.block_levels(model)
+
+    def run(self, solve: Solve, start: int, stop: int) -> Rows:
+        times = []
+        for first in range(self.start, self.start + 3 * self.size, self.size):
+            began, solving = time.perf_counter(), solve.seconds
+            self.inner.run(solve, first, first + self.size)
+            times.append(time.perf_counter() - began - (solve.seconds - solving))
+        return Rows(np.arange(start, stop), np.array([[float(np.median(times)) / self.size]]))
+
+
+@dataclass(frozen=True)
+class Prediction:
+    levels: list[dict[str, float]]  # each with its level, samples, solves, and seconds a solve
+    cpu_seconds: float
+    wall_seconds: float
+    memory: float  # bytes a rank
+    rough: bool  # whether the pilot saw too little for a firm forecast
+
+
+class _Enough(Exception):
+    pass
+
+
+class CostEstimator:
+    """A `Runner` that ends a method before the first round that would overrun its time."""
+
+    def __init__(self, controller: Controller, seconds: float) -> None:
+        self._controller, self._seconds = controller, seconds
+        self._model = controller.setting.model
+        self._result = Result()
+        self._forecast: Callable[[], list[Planned]] | None = None
+        self._have: Counter[str] = Counter()
+        self._streams: list[Planned] = []
+        self._overheads: dict[str, float] = {}
+        self._busy = 0.0
+        self._done = np.zeros((rows.WORK_ROWS, 0))
+
+    def run(self, method: Callable[["CostEstimator"], Result]) -> Result:
+        try:
+            self._result, self._forecast = method(self), None
+        except _Enough:
+            self._streams = self._forecast() if self._forecast else []
+        self._busy, self._done = self._controller.usage.busy, self._controller.accounts.work()
+        self._probe()
+        return self._result
+
+    def publish(self, result: Result, forecast: Callable[[], list[Planned]] | None = None) -> None:
+        self._result, self._forecast = result, forecast or self._forecast
+        self._controller.publish(result)
+
+    def exhibit(self, name: str, make: object) -> None:
+        pass
+
+    @property
+    def _is_rough(self) -> bool:
+        return self._forecast is not None and not self._result.std_error <= _ROUGH * abs(self._result.estimate)
+
+    def sample(self, wanted: Mapping[Sampler, int], assess: Assess | None = None) -> dict[Sampler, Summary]:
+        if self._forecast:
+            work = self._controller.accounts.work()
+            declared = sum(max(n - self._have[s.key], 0) * s.cost(self._model) for s, n in wanted.items())
+            limit = max(self._seconds, _OVERTIME * self._is_rough)
+            ahead = declared * self._slowness(work, 0) / self._controller.pool.workers
+            if self._controller.usage.wall_seconds + ahead > limit:
+                raise _Enough
+        summaries = self._controller.sample(wanted, assess)
+        self._have |= Counter({sampler.key: summary.samples for sampler, summary in summaries.items()})
+        return summaries
+
+    def _slowness(self, work: Array, level: int) -> float:
+        """Measured over declared time, on this level or the nearest below it that has been timed."""
+        timed = [n for n in range(work.shape[1]) if work[rows.TIMED, n]]
+        nearest = max((n for n in timed if n <= level), default=min(timed, default=None))
+        if nearest is None:
+            return 1.0
+        return float(work[rows.SECONDS, nearest] / work[rows.TIMED, nearest] / self._model.cost(nearest))
+
+    def _probe(self) -> None:
+        probes, work = {}, self._controller.accounts.work()
+        for stream in self._streams:
+            like, middle = stream.like, int(stream.samples / 2)
+            size = blocks.block(middle, like.cost(self._model), self._model.dimension(like.level))
+            if size >= 64 and size * like.cost(self._model) * self._slowness(work, 0) < 1:
+                probes[like.key] = Probe(like, like.level, (middle // size | 1) * size, size)
+        summaries = self._controller.sample(dict.fromkeys(probes.values(), 1))
+        self._overheads = {key: summaries[probe][0].mean for key, probe in probes.items()}
+
+    def predict(self, ranks: int) -> Prediction:
+        controller, model, done = self._controller, self._model, self._done
+        usage, work = controller.usage, controller.accounts.work()
+        workers = max(ranks - 1, 1)
+        finest = max([done.shape[1] - 1, *(stream.level for stream in self._streams)])
+        seconds = np.array([self._slowness(work, level) * model.cost(level) for level in range(finest + 1)])
+        more = np.array([sum(s.more * s.solves.get(level, 0.0) for s in self._streams) for level in range(finest + 1)])
+        solves = more + np.pad(done[rows.SOLVES], (0, finest + 1 - done.shape[1]))
+
+        # Each worker sets itself up once on each level that it solves on.
+        first_calls = np.minimum(done[rows.SOLVES] - done[rows.TIMED], controller.pool.workers)
+        set_up = np.maximum(done[rows.SET_UP] / np.maximum(first_calls, 1) - seconds[: done.shape[1]], 0.0)
+        extra_set_ups = float(set_up @ (np.minimum(solves[: len(set_up)], workers) - first_calls))
+        serial = sum(step.cost(model) for s in self._streams for step in s.first) * self._slowness(work, 1)
+        spread = float(more @ seconds) + sum(s.more * self._overheads.get(s.like.key, 0.0) for s in self._streams)
+        spread += sum(stream.more * stream.seconds for stream in self._streams)
+        start_up = max(usage.cpu_seconds - usage.busy, 0.0) / (controller.pool.workers + 1)
+
+        cpu = self._busy + extra_set_ups + serial + spread + start_up * (workers + 1)
+        tails = _BARRIERS * float(seconds[solves >= 1].max(initial=0.0)) * bool(self._streams) / 2
+        shared = max(self._busy - float(done[rows.SET_UP].sum()), 0.0) + spread
+        wall = start_up + float(set_up.sum()) + serial + shared / workers + tails * (workers > 1)
+        builds = (step.memory(model) for stream in self._streams for step in stream.first)
+        memory = max(usage.memory, controller.memory(finest, 1), *builds)
+
+        samples = {s.level: s.samples for s in self._streams} or {r.level: r.samples for r in self._result.levels}
+        samples = {
+            n: samples.get(n) or next((samples[m] for m in sorted(samples) if m > n), 0)
+            for n in range(finest + 1)
+            if solves[n] or n in samples
+        }
+        levels = [
+            {"level": n, "samples": math.ceil(samples.get(n, 0)), "solves": math.ceil(solves[n]), "seconds": seconds[n]}
+            for n in range(finest + 1)
+        ]
+        return Prediction(levels, cpu, max(wall, cpu / (workers + 1)), memory, self._is_rough)

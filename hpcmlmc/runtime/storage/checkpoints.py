@@ -1,0 +1,95 @@
+"""Opening a run file to go on from it, and saving to it."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from hpcmlmc._errors import RunError, StudyError
+from hpcmlmc.runtime.storage.lock import Lock
+from hpcmlmc.runtime.storage.record import Record
+from hpcmlmc.runtime.storage.runfile import RunFile
+
+_TOLERATED_FAILURES = 3  # in a row, before going on would only spend more that cannot be saved
+
+
+class Checkpoints:
+    """Saves a record to its file. Without a path it saves nothing."""
+
+    def __init__(self, record: Record, file: RunFile | None = None, lock: Lock | None = None) -> None:
+        self.record = record
+        self.path = file.path if file else None
+        self.warnings: list[str] = []
+        self.earlier_study: dict[str, Any] = record.study
+        self._file, self._lock = file, lock
+        self._failures = 0
+
+    def save(self, must: bool = False) -> str | None:
+        """Returns a warning if the write failed. Raises if it `must` not, or has failed too often."""
+        if self._file is None or self._lock is None:
+            return None
+        self._lock.check()
+        try:
+            self._file.write(self.record)
+        except OSError as error:
+            self._failures += 1
+            left = "The last good checkpoint is still there." if self._file.path.exists() else "Nothing is saved."
+            message = f"{self._file.path} could not be written: {error.strerror or error}. {left}"
+            if must or self._failures >= _TOLERATED_FAILURES:
+                raise SaveFailed(message) from None
+            return message
+        self._failures = 0
+        return None
+
+
+class SaveFailed(RunError):
+    pass
+
+
+def differences(old: Any, new: Any, key: str = "") -> list[str]:
+    if isinstance(old, Mapping) and isinstance(new, Mapping):
+        return [
+            line
+            for name in dict.fromkeys([*old, *new])
+            for line in differences(old.get(name), new.get(name), f"{key}.{name}" if key else name)
+        ]
+    if old == new or (key.startswith("model.levels.") and old and new and new[: len(old)] == old):  # levels were added
+        return []
+    if key.startswith("sources."):
+        return [f"the model's source {key.removeprefix('sources.')} has changed"]
+    before, after = ("not set" if value is None else f"{value!r:.80}" for value in (old, new))
+    return [f"{key} was {before} and is now {after}"]
+
+
+def require_same_study(path: Path, found: Record, fresh: Record) -> None:
+    if ("sweep" in found.identity) != ("sweep" in fresh.identity):
+        raise StudyError(f"{path} holds {'a' if 'sweep' in found.identity else 'no'} sweep. Choose another --out.")
+    if changed := differences(found.identity, fresh.identity):
+        raise StudyError(
+            f"{path} holds the samples of a different study: {'; '.join(changed[:5])}. "
+            "Undo that to resume, or choose another --out."
+        )
+
+
+@contextmanager
+def open_checkpoints(path: Path | None, fresh: Record) -> Iterator[Checkpoints]:
+    """Take the run file for this job, with the samples that it holds if they belong to the same study."""
+    if path is None:
+        yield Checkpoints(fresh)
+        return
+    if path.is_dir():
+        raise StudyError(f"{path} is a folder. Give the name of a run file, such as {path / 'run.h5'}.")
+    file = RunFile(path)
+    with Lock(file.path) as lock:
+        checkpoints = Checkpoints(fresh, file, lock)
+        if not file.is_new():
+            found, checkpoints.warnings = file.read()
+            require_same_study(path, found, fresh)
+            fresh.ledgers, fresh.sittings, fresh.result = found.ledgers, found.sittings, found.result
+            fresh.exhibits, checkpoints.earlier_study = found.exhibits, found.study
+            checkpoints.warnings += file.keep_damaged()
+            if moved := differences(found.versions, fresh.versions):
+                checkpoints.warnings.append(
+                    f"The run began with other libraries ({'; '.join(moved)}), so its last digits may differ."
+                )
+        yield checkpoints

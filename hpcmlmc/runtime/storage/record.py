@@ -1,0 +1,128 @@
+"""Everything that is known of a run, and its form in HDF5. No other module imports h5py.
+
+docs/reference/run-file.md describes the format.
+"""
+
+import io
+import json
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hpcmlmc._types import Array
+from hpcmlmc.runtime.result import Result, plain, result_from, spelled
+from hpcmlmc.runtime.sampler import Waiting
+from hpcmlmc.runtime.storage.ledger import Ledger, OpenBlock
+from hpcmlmc.runtime.summary import Summary
+from hpcmlmc.stats.moments import Moments
+
+FORMAT, VERSION = "hpcmlmc-run", 1
+HEADER_SIZE = 512
+
+_DOCUMENTS = ("study", "identity", "versions", "history", "sittings", "exhibits")
+_NODE, _SETTLED, _LATE = range(3)
+
+
+@dataclass
+class Record:
+    study: dict[str, Any]  # resolved: every default is filled in
+    identity: dict[str, Any]  # what the samples depend on
+    versions: dict[str, str]
+    result: Result = field(default_factory=Result)
+    history: list[dict[str, Any]] = field(default_factory=list)  # the answer after each round
+    sittings: list[dict[str, Any]] = field(default_factory=list)
+    ledgers: dict[str, Ledger] = field(default_factory=dict)
+    exhibits: dict[str, dict[str, Any]] = field(default_factory=dict)  # what a report shows besides the result
+
+
+def encode(record: Record) -> bytearray:
+    """An HDF5 file, whose first HEADER_SIZE bytes are left for the caller."""
+    import h5py
+
+    image = io.BytesIO()
+    with h5py.File(image, "w", userblock_size=HEADER_SIZE) as file:
+        file.attrs["format"], file.attrs["format_version"] = FORMAT, VERSION
+        for name in _DOCUMENTS:
+            document = _with_infinities(record.exhibits) if name == "exhibits" else getattr(record, name)
+            file[name] = json.dumps(plain(document))
+        file["result"] = json.dumps(record.result.to_dict())
+        streams = file.create_group("streams")
+        for number, (key, ledger) in enumerate(record.ledgers.items()):
+            if ledger.nodes or ledger.open:
+                group = streams.create_group(f"{number:05d}")
+                group.attrs["key"], group.attrs["coarse"] = key, int(ledger.coarse)
+                group.update(_ledger_tables(ledger))
+    return bytearray(image.getbuffer())
+
+
+def _with_infinities(exhibits: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
+    if "values" not in (kept := exhibits.get("outputs", {})):
+        return exhibits
+    values = np.array(kept["values"], dtype=float).tolist()
+    return exhibits | {"outputs": kept | {"values": [spelled(value) for value in values]}}
+
+
+def _ledger_tables(ledger: Ledger) -> dict[str, Any]:
+    rows = [(_NODE, start, start + node.samples, node) for start, node in ledger.nodes.items()]
+    for start, block in ledger.open.items():
+        rows.append((_SETTLED, start, block.stop, block.settled))
+        rows += [(_LATE, start, index, summary) for index, summary in block.late.items()]
+    summaries = [row[3] for row in rows]
+    waiting = [(start, w.index, w.level, w.state) for start, b in ledger.open.items() for w in b.waiting.values()]
+    return {
+        "pieces": np.array(
+            [(*row[:3], s.samples, len(s.kept), len(s.failures)) for row, s in zip(rows, summaries, strict=True)]
+        ),
+        "moments": np.array([summary.moments.table for summary in summaries]),
+        "replicas": np.array([summary.replicas for summary in summaries]),
+        "work": np.array([summary.work for summary in summaries]),
+        "kept": np.concatenate([summary.kept for summary in summaries]),
+        "failures": np.concatenate([summary.failures for summary in summaries]),
+        "waiting": np.array([(*row[:3], len(row[3])) for row in waiting], dtype=np.int64).reshape(-1, 4),
+        "states": np.array([value for row in waiting for value in row[3]], dtype=np.float64),
+    }
+
+
+def decode(image: bytes) -> Record:
+    import h5py
+
+    with h5py.File(io.BytesIO(image), "r") as file:
+        record = Record(**{name: json.loads(file[name][()]) for name in _DOCUMENTS})
+        record.result = result_from(json.loads(file["result"][()]))
+        for group in file["streams"].values():
+            tables = {name: table[()] for name, table in group.items()}
+            record.ledgers[group.attrs["key"]] = _ledger(tables, bool(group.attrs["coarse"]))
+    return record
+
+
+def _split(table: Array, lengths: Any) -> list[Array]:
+    return np.split(table, np.cumsum(lengths))[:-1]
+
+
+def _ledger(tables: dict[str, Any], coarse: bool) -> Ledger:
+    ledger, pieces, waiting = Ledger(coarse), tables["pieces"], tables["waiting"]
+    kept, failures = _split(tables["kept"], pieces[:, 4]), _split(tables["failures"], pieces[:, 5])
+    for i, (kind, start, other, samples, _, _) in enumerate(pieces.tolist()):
+        moments = Moments(tables["moments"][i])
+        summary = Summary(samples, moments, tables["replicas"][i], tables["work"][i], kept[i], failures[i])
+        if kind == _NODE:
+            ledger.nodes[start] = summary
+        elif kind == _SETTLED:
+            ledger.open[start] = OpenBlock(other, summary, {})
+        else:
+            ledger.open[start].late[other] = summary
+    for (start, index, level, _), state in zip(waiting.tolist(), _split(tables["states"], waiting[:, 3]), strict=True):
+        ledger.open[start].waiting[index] = Waiting(index, level, tuple(state.tolist()))
+    return ledger
+
+
+def is_foreign_hdf5(path: Any) -> bool:
+    """Whether this is a sound HDF5 file that some other program wrote."""
+    import h5py
+
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            return bool(str(file.attrs.get("format")) != FORMAT)
+    except Exception:
+        return False
