@@ -85,6 +85,7 @@ def test_over_many_seeds_the_intervals_cover_and_miss_on_both_sides(method, fami
         print(f"{method} {model} to {tolerance}: error {error:.2f} of the tolerance, missed low and high {missed}")
         assert all(result.converged for result in results)
         assert missed.sum() <= 0.07 * len(results)
-        assert error <= 1
+        # A relative tolerance is a share of each run's own estimate.
+        assert np.mean([((result.estimate - model.probability) / result.tolerance) ** 2 for result in results]) <= 1
         total += missed
     assert total.min() >= total.sum() / 6

@@ -75,6 +75,23 @@ def test_a_regular_hierarchy_keeps_its_test_and_says_what_may_be_missed():
     assert not result.warnings
 
 
+@pytest.mark.parametrize(("tolerance", "is_widened"), [(0.1, False), (0.004, True)])
+def test_a_near_miss_counts_as_a_bias_unless_the_tolerance_is_too_tight_for_it(tolerance, is_widened):
+    """From level 2 on, 2.3% of samples lose 0.2 standard deviations, which adds 0.7% to the probability."""
+
+    def result(drop):
+        model = HiddenMode(beta=1.0, share=0.023, drop=drop, error=0.004)
+        return model, run(model.study(2, type="mlmc-sr", rel_tol=tolerance))
+
+    (model, found), (_, regular) = result(0.2), result(0.0)
+    known.assert_lands_on(found, model.probability)
+    assert found.carried_samples[0]["refuting"] > 0
+    assert (found.levels[2].solves > 2 * regular.levels[2].solves) == is_widened
+    if not is_widened:
+        missed = model.probability - stats.norm.sf(1.0)
+        assert missed / 2 < found.bias - regular.bias < 2 * missed
+
+
 def test_carrying_costs_a_long_run_at_most_a_quarter_more():
     def cost(**keys):
         result = run(known.hierarchy("rare", type="mlmc-sr", rel_tol=0.04, **keys)[0])

@@ -57,6 +57,7 @@ class ImportanceEstimator(SelectiveEstimator):
             self._fitted_probability = fit.probability
             self.draws, self.fit_level, self.reached = replace(self.draws, density=density), level, fit.reached
             if checked and density and self.pilot.criterion.spares_any:
+                self.carried.probability = self.rough_probability(data)
                 self.carried.carry(self.draws, checked, math.ceil(_NEAR_FAILURE * self.most_carried))
         self.least_level = max(self.least_level, level, *(self.carried.refutations if checked else ()))
 

@@ -89,9 +89,8 @@ class MultilevelEstimate:
     @cached_property
     def bias(self) -> float:
         """From corrections one standard error larger than seen, since a run tends to stop when they seem small."""
-        return self.bias_from(
-            [term.abs_mean_bound + math.sqrt(term.estimator_variance) for _, term in self.corrections]
-        )
+        sizes = [term.abs_mean_bound + math.sqrt(term.estimator_variance) for _, term in self.corrections]
+        return self.bias_from(sizes) + self.estimator.stopping_bias(self.finest, self.estimate)
 
     @property
     def least_bias(self) -> float:

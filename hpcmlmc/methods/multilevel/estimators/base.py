@@ -103,6 +103,10 @@ class MultilevelEstimator(ABC):
         """The factors that turn the corrections into a sequence that falls by the error ratio."""
         return [1.0] * len(corrections)
 
+    def stopping_bias(self, finest: int, estimate: float) -> float:
+        """The bias from samples that selective refinement has stopped too early, which no finer level reduces."""
+        return 0.0
+
     @abstractmethod
     def plain_variance(self, data: Streams, index_set: IndexSet, estimate: float) -> float:
         """The variance of one sample of plain Monte Carlo."""

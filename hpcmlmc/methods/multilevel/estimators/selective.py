@@ -50,7 +50,9 @@ class SelectiveEstimator(ProbabilityEstimator):
     @cached_property
     def carried(self) -> CarriedSamples:
         """The samples that check the refinement test, which starts as the pilot has it."""
-        return CarriedSamples(self.runner, self.quantity, self.pilot.criterion, self.extrapolation, self.screens)
+        return CarriedSamples(
+            self.runner, self.quantity, self.pilot.criterion, self.extrapolation, self.screens, self.options.tolerance
+        )
 
     def criterion(self, level: int, alone: bool) -> RefinementCriterion | None:
         return self.carried.criterion if level > 1 and not alone else None
@@ -65,6 +67,7 @@ class SelectiveEstimator(ProbabilityEstimator):
         finest = max(wanted)
         if finest < 2 or not self.pilot.criterion.spares_any or finest <= self.first_stop or not self.most_carried:
             return
+        self.carried.probability = self.rough_probability(data)
         for level in range(self.first_stop + 1, finest + 1):
             self.carried.carry(self.own_law, level, self.fewest_carried(level))
         self._carry_stretched(data)
@@ -77,6 +80,9 @@ class SelectiveEstimator(ProbabilityEstimator):
         first_check = self.most_carried * self._cost_of_carrying(self.first_stop + 1)
         self._carry_further(finest, max(COST_SHARE * self._planned_cost(data, wanted), first_check))
         self.least_level = max([self.least_level, *self.carried.refutations])
+
+    def stopping_bias(self, finest: int, estimate: float) -> float:
+        return self.carried.counted_bias(estimate) if finest > 1 else 0.0
 
     def rough_probability(self, data: Streams) -> float | None:
         """The probability of failure, once some stream has seen enough failures to tell its order."""

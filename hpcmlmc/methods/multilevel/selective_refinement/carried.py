@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from hpcmlmc._types import Array
 from hpcmlmc.methods.multilevel.selective_refinement.criterion import RefinementCriterion
@@ -31,6 +32,10 @@ _LENGTHENING = 4
 _WIDENING = 2.0  # times the largest excess, as for the pilot's samples
 _WIDENING_FOR_JUMPS = 4.0  # beyond twice what the test allows, since one outlier says little of the tail behind it
 _CONFIDENCE = 0.95
+_SMALL_SHIFT = 0.25  # standard deviations, up to which an excess changes the probability about in proportion
+_COUNTED_SHARE = 0.25  # of the tolerance, which adds 3% to the root mean square error if it stands alone
+_RAREST = 1e-9  # the probability that is assumed until one is known, since a shift matters most to a rare failure
+_QUARTILES = 1.349  # the distance between those of a standard normal
 
 
 @dataclass
@@ -42,6 +47,10 @@ class CarriedSamples:
     criterion: RefinementCriterion
     extrapolation: float | None
     screens: Callable[[int], Screens | None]  # of the levels up to this one
+    tolerance: Callable[[float], float]  # for a probability
+    probability: float | None = None  # roughly, once it is known
+    spread: float = 0.0  # the margin's standard deviation, from its quartiles
+    counted_shift: float = 0.0  # of the limit state in standard deviations, by the excesses that count as a bias
     margins: dict[tuple[str, int], Array] = field(default_factory=dict)  # (levels, n), by density and finest level
     refutations: dict[int, int] = field(default_factory=dict)  # by the level on which the test was found wrong
     failed_trials: dict[int, int] = field(default_factory=dict)  # the samples that could not be solved, by level
@@ -76,6 +85,8 @@ class CarriedSamples:
         self.failed_trials.pop(level, None)
         if trial and (failed := self.count(draws, level) - margins.shape[1]):
             self.failed_trials[level] = failed
+        if not self.spread and not draws.tag and np.isfinite(margins[-1]).all() and margins.size:
+            self.spread = float(np.diff(np.quantile(margins[-1], [0.25, 0.75]))[0]) / _QUARTILES
         reordering = [n for n in range(1, level + 1) if steps.reordered(margins[n - 1], margins[n])]
         self.reordering_level = max([self.reordering_level, *reordering])
         return self._widen(margins)
@@ -104,12 +115,34 @@ class CarriedSamples:
                 wrong = crossed & (np.abs(margins[level]) > allowed)
             else:  # an output that becomes infinite on its own side of the threshold is no surprise
                 wrong = (moved > allowed) & (crossed | np.isfinite(margins[-1]))
-            if wrong.any():
+            if wrong.any() and not misjudged_only and self._is_countable(moved[wrong] - allowed[wrong], len(moved)):
+                self.refutations[finest] = max(self.refutations.get(finest, 0), int(wrong.sum()))
+            elif wrong.any():
                 excess = float((moved[wrong] - allowed[wrong]).max())
                 factor = _WIDENING_FOR_JUMPS if (moved[wrong] > 2 * allowed[wrong]).any() else _WIDENING
                 self.criterion = self.criterion.widened(level, rounded(factor * excess))
                 self.refutations[finest] = max(self.refutations.get(finest, 0), int(wrong.sum()))
         return self.criterion != before
+
+    def _is_countable(self, excesses: Array, samples: int) -> bool:
+        """Count some samples' excesses over the test as a bias, if that is small. Returns whether it was.
+
+        Widening the test for one near miss in a thousand samples could multiply the fine solves for no gain.
+        """
+        if not (self.spread > 0 and excesses.max() < _SMALL_SHIFT * self.spread):
+            return False
+        shift = float(excesses.sum()) / samples / self.spread
+        probability = min(self.probability or _RAREST, 0.5)
+        # Until the probability is known, an absolute tolerance is taken at its strictest: for a certain failure.
+        tolerance = self.tolerance(probability) if self.probability else self.tolerance(1.0) * probability
+        if _relative_change(probability, shift) * probability > _COUNTED_SHARE * tolerance:
+            return False
+        self.counted_shift = max(self.counted_shift, shift)
+        return True
+
+    def counted_bias(self, probability: float) -> float:
+        """The bias from the samples that stop too early by too little to widen the test for."""
+        return _relative_change(probability, self.counted_shift) * probability if 0 < probability < 1 else 0.0
 
     def _resolution(self, margins: Array, level: int) -> Array | float:
         """How far two outputs may differ for no other reason than that bounds stood in for their solves."""
@@ -133,6 +166,11 @@ class CarriedSamples:
             refuting = self.refutations.get(level, 0)
             rows.append({"level": level, "samples": reached, "refuting": refuting, "unseen_share": unseen})
         return rows
+
+
+def _relative_change(probability: float, shift: float) -> float:
+    """The share by which a small shift of the limit state, in standard deviations, changes a normal tail."""
+    return shift * math.exp(-(float(ndtri(probability)) ** 2) / 2) / math.sqrt(2 * math.pi) / probability
 
 
 def _solved(margins: Array) -> Array:
