@@ -5,14 +5,14 @@ that only a finer mesh shows leaves no trace on those levels, so only finer solv
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
-from hpcmlmc._types import Array
+from hpcmlmc._types import Array, IntArray
 from hpcmlmc.methods.multilevel.selective_refinement.criterion import RefinementCriterion
 from hpcmlmc.methods.multilevel.selective_refinement.pilot import rounded
 from hpcmlmc.methods.normal_source import NormalSource
@@ -50,11 +50,12 @@ class CarriedSamples:
     tolerance: Callable[[float], float]  # for a probability
     probability: float | None = None  # roughly, once it is known
     spread: float = 0.0  # the margin's standard deviation, from its quartiles
-    counted_shift: float = 0.0  # of the limit state in standard deviations, by the excesses that count as a bias
     margins: dict[tuple[str, int], Array] = field(default_factory=dict)  # (levels, n), by density and finest level
     refutations: dict[int, int] = field(default_factory=dict)  # by the level on which the test was found wrong
     failed_trials: dict[int, int] = field(default_factory=dict)  # the samples that could not be solved, by level
     reordering_level: int = 0  # the finest that puts some samples in quite another order than the level below does
+    # The counted excesses as shifts of the limit state, in standard deviations, by source, finest and stopping level.
+    _shifts: dict[tuple[str, int, int], float] = field(default_factory=dict)
 
     def count(self, draws: NormalSource, level: int) -> int:
         """The number of samples from `draws` that have been asked for on this level, and on no finer one."""
@@ -78,7 +79,7 @@ class CarriedSamples:
         They are far less likely than real failures, so only those that the test would have misjudged count against it.
         """
         if count > self.count(draws, level):
-            self._widen(self._solve(draws, level, count, trial=True), misjudged_only=True)
+            self._widen(draws, self._solve(draws, level, count, trial=True), misjudged_only=True)
 
     def _check(self, draws: NormalSource, level: int, count: int, trial: bool) -> bool:
         margins = self._solve(draws, level, count, trial)
@@ -89,7 +90,7 @@ class CarriedSamples:
             self.spread = float(np.diff(np.quantile(margins[-1], [0.25, 0.75]))[0]) / _QUARTILES
         reordering = [n for n in range(1, level + 1) if steps.reordered(margins[n - 1], margins[n])]
         self.reordering_level = max([self.reordering_level, *reordering])
-        return self._widen(margins)
+        return self._widen(draws, margins)
 
     def _solve(self, draws: NormalSource, level: int, count: int, trial: bool) -> Array:
         keep, screens = max(KEPT, 1 << math.ceil(math.log2(count))), self.screens(level)
@@ -100,49 +101,56 @@ class CarriedSamples:
         self.margins[draws.tag, level] = self.quantity.sign * (outputs - self.quantity.threshold)
         return _solved(self.margins[draws.tag, level])
 
-    def _widen(self, margins: Array, misjudged_only: bool = False) -> bool:
-        """Widen the test on each level that leaves a sample further from its finest output than the test allows.
+    def _widen(self, draws: NormalSource, margins: Array, misjudged_only: bool = False) -> bool:
+        """Find the samples that move further than the test allows, and count them as a bias or else widen the test.
 
-        Returns whether there was such a level.
+        Returns whether it was widened.
         """
         finest, before = len(margins) - 1, self.criterion
         sizes = np.abs(steps.change(margins[:-1], margins[1:]))
         for level in reversed(range(self.criterion.first_stop, finest)):
-            moved = np.abs(steps.change(margins[level], margins[-1]))
+            moved = np.abs(steps.change(margins[level], margins[level + 1 :]))  # to each finer level
             allowed = self.criterion.error(sizes[:level]) + self._resolution(margins[level], finest)
             crossed = (margins[level] < 0) != (margins[-1] < 0)
             if misjudged_only:
                 wrong = crossed & (np.abs(margins[level]) > allowed)
             else:  # an output that becomes infinite on its own side of the threshold is no surprise
-                wrong = (moved > allowed) & (crossed | np.isfinite(margins[-1]))
-            if wrong.any() and not misjudged_only and self._is_countable(moved[wrong] - allowed[wrong], len(moved)):
-                self.refutations[finest] = max(self.refutations.get(finest, 0), int(wrong.sum()))
-            elif wrong.any():
-                excess = float((moved[wrong] - allowed[wrong]).max())
-                factor = _WIDENING_FOR_JUMPS if (moved[wrong] > 2 * allowed[wrong]).any() else _WIDENING
-                self.criterion = self.criterion.widened(level, rounded(factor * excess))
-                self.refutations[finest] = max(self.refutations.get(finest, 0), int(wrong.sum()))
+                wrong = (moved[-1] > allowed) & (crossed | np.isfinite(margins[-1]))
+            if not wrong.any():
+                continue
+            self.refutations[finest] = max(self.refutations.get(finest, 0), int(wrong.sum()))
+            moved, allowed = moved[:, wrong], allowed[wrong]
+            excesses, first_seen = moved[-1] - allowed, level + 1 + np.argmax(moved > allowed, axis=0)
+            if misjudged_only or not self._count_as_bias((draws.tag, finest, level), excesses, first_seen):
+                factor = _WIDENING_FOR_JUMPS if (moved[-1] > 2 * allowed).any() else _WIDENING
+                self.criterion = self.criterion.widened(level, rounded(factor * float(excesses.max())))
         return self.criterion != before
 
-    def _is_countable(self, excesses: Array, samples: int) -> bool:
-        """Count some samples' excesses over the test as a bias, if that is small. Returns whether it was.
+    def _reached(self, tag: str, level: int) -> int:
+        """The number of solved samples from one source that have been carried to this level or further."""
+        return sum(_solved(rows).shape[1] for (own, top), rows in self.margins.items() if own == tag and top >= level)
 
-        Widening the test for one near miss in a thousand samples could multiply the fine solves for no gain.
+    def _count_as_bias(self, key: tuple[str, int, int], excesses: Array, first_seen: IntArray) -> bool:
+        """Count some samples' excesses over the test as a bias, if all such biases stay small. Returns whether so.
+
+        Widening the test for one near miss in a thousand samples could multiply the fine solves for no gain. Each
+        sample stands for its share of those that reached the level on which its excess was `first_seen`.
         """
-        if not (self.spread > 0 and excesses.max() < _SMALL_SHIFT * self.spread):
+        if not excesses.max() < _SMALL_SHIFT * self.spread:
             return False
-        shift = float(excesses.sum()) / samples / self.spread
+        reached = {level: self._reached(key[0], level) for level in set(first_seen.tolist())}
+        shifts = self._shifts | {key: float((excesses / [reached[level] for level in first_seen]).sum()) / self.spread}
         probability = min(self.probability or _RAREST, 0.5)
         # Until the probability is known, an absolute tolerance is taken at its strictest: for a certain failure.
         tolerance = self.tolerance(probability) if self.probability else self.tolerance(1.0) * probability
-        if _relative_change(probability, shift) * probability > _COUNTED_SHARE * tolerance:
+        if _bias_of(shifts, probability) > _COUNTED_SHARE * tolerance:
             return False
-        self.counted_shift = max(self.counted_shift, shift)
+        self._shifts = shifts
         return True
 
     def counted_bias(self, probability: float) -> float:
-        """The bias from the samples that stop too early by too little to widen the test for."""
-        return _relative_change(probability, self.counted_shift) * probability if 0 < probability < 1 else 0.0
+        """The bias from the samples that stop too early, by too little to widen the test for."""
+        return _bias_of(self._shifts, probability) if self._shifts and 0 < probability < 1 else 0.0
 
     def _resolution(self, margins: Array, level: int) -> Array | float:
         """How far two outputs may differ for no other reason than that bounds stood in for their solves."""
@@ -158,19 +166,19 @@ class CarriedSamples:
 
     def table(self) -> list[dict[str, Any]]:
         """For each level, the samples of the inputs' own law that reached it, and the share that may be missed."""
-        counts = {level: _solved(margins).shape[1] for (tag, level), margins in self.margins.items() if not tag}
         rows = []
-        for level in sorted(counts):
-            reached = sum(count for finest, count in counts.items() if finest >= level)
+        for level in sorted(top for tag, top in self.margins if not tag):
+            reached = self._reached("", level)
             unseen = 1 - (1 - _CONFIDENCE) ** (1 / reached) if reached else 1.0
             refuting = self.refutations.get(level, 0)
             rows.append({"level": level, "samples": reached, "refuting": refuting, "unseen_share": unseen})
         return rows
 
 
-def _relative_change(probability: float, shift: float) -> float:
-    """The share by which a small shift of the limit state, in standard deviations, changes a normal tail."""
-    return shift * math.exp(-(float(ndtri(probability)) ** 2) / 2) / math.sqrt(2 * math.pi) / probability
+def _bias_of(shifts: Mapping[tuple[str, int, int], float], probability: float) -> float:
+    """The change of a normal tail under small shifts. Each source of samples measures them, and the largest counts."""
+    totals = [sum(shift for key, shift in shifts.items() if key[0] == tag) for tag, _, _ in shifts]
+    return max(totals) * math.exp(-(float(ndtri(probability)) ** 2) / 2) / math.sqrt(2 * math.pi)
 
 
 def _solved(margins: Array) -> Array:
