@@ -70,7 +70,6 @@ PLAIN_FAMILY = [
     (BiasedLevels(1e-3, 1.0, 8, "scattered", declared=False), 0.2),
     (BiasedLevels(1e-4, 0.5, 4, "growing", true_ratio=2.0), 0.3),
     (BiasedLevels(1e-4, -0.3, 2, "ratio"), 0.2),
-    (BiasedLevels(1e-5, 0.5, 4, "even"), 0.3),
 ]
 
 

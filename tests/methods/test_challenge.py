@@ -79,10 +79,15 @@ def test_plain_sampling_ends_short_of_a_rare_failure_with_an_interval_that_cover
 @pytest.mark.parametrize("name", CHALLENGES)
 @pytest.mark.parametrize("method", ["importance", "subset", "form"])
 def test_methods_for_a_rare_failure(method, name):
-    """Where the medians fail, in 100 inputs, no design point or shifted normal law describes the failures."""
+    """A run may end short only where its method is known not to apply.
+
+    Where the medians fail, in 100 inputs, no design point or shifted normal law describes the failures. And FORM has no
+    design point at the corner of a parallel system (RP25), or on a jump (RP77).
+    """
+    may_end_short = {"importance": ("RP63",), "form": ("RP25", "RP63", "RP77"), "subset": ()}[method]
     case = CHALLENGES[name]
     results = [run(study(case, method, seed)) for seed in range(SEEDS)]
-    check(f"{method} {name}", results, case.probability, must_converge=name != "RP63" or method == "subset")
+    check(f"{method} {name}", results, case.probability, must_converge=name not in may_end_short)
 
 
 def bending_stress(level, diameter, force, span, torque):

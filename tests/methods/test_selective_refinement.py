@@ -37,8 +37,9 @@ def test_the_ladder_is_algorithm_2_sample_by_sample():
 
 @pytest.mark.parametrize("form", ["all-levels", "two-level"])
 def test_selective_refinement_saves_nearly_all_fine_solves(form):
+    """The carried samples are a fixed cost beside this, which test_carried_samples.py bounds."""
     plain = run(known.hierarchy("rare", type="mlmc")[0])
-    selective = run(known.hierarchy("rare", type="mlmc-sr", form=form)[0])
+    selective = run(known.hierarchy("rare", type="mlmc-sr", form=form, carried_samples=0)[0])
     assert selective.form == form
     assert selective.levels[2].solves < plain.levels[2].solves / 20
     known.assert_lands_on(selective, 1 / 150)
