@@ -89,7 +89,7 @@ def test_a_near_miss_counts_as_a_bias_unless_the_tolerance_is_too_tight_for_it(t
     assert (found.levels[2].solves > 2 * regular.levels[2].solves) == is_widened
     if not is_widened:
         missed = model.probability - stats.norm.sf(1.0)
-        assert missed / 2 < found.bias - regular.bias < 2 * missed
+        assert missed / 2 < np.sqrt(found.bias**2 - regular.bias**2) < 2 * missed
 
 
 def test_carrying_costs_a_long_run_at_most_a_quarter_more():

@@ -90,7 +90,8 @@ class MultilevelEstimate:
     def bias(self) -> float:
         """From corrections one standard error larger than seen, since a run tends to stop when they seem small."""
         sizes = [term.abs_mean_bound + math.sqrt(term.estimator_variance) for _, term in self.corrections]
-        return self.bias_from(sizes) + self.estimator.stopping_bias(self.finest, self.estimate)
+        # The bias from stopping early has no known sign and rests on a few samples, so the two add in squares.
+        return math.hypot(self.bias_from(sizes), self.estimator.stopping_bias(self.finest, self.estimate))
 
     @property
     def least_bias(self) -> float:
