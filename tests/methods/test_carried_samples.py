@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from hpcmlmc.methods.multilevel.selective_refinement.carried import CarriedSamples
 from hpcmlmc.methods.multilevel.selective_refinement.criterion import RefinementCriterion
 from hpcmlmc.methods.multilevel.selective_refinement.indicators import IndicatorSampler
 from hpcmlmc.methods.normal_source import NormalSource
@@ -76,7 +77,7 @@ def test_a_regular_hierarchy_keeps_its_test_and_says_what_may_be_missed():
 
 
 @pytest.mark.parametrize(("tolerance", "is_widened"), [(0.1, False), (0.004, True)])
-def test_a_near_miss_counts_as_a_bias_unless_the_tolerance_is_too_tight_for_it(tolerance, is_widened):
+def test_a_near_miss_counts_as_a_bias_unless_the_tolerance_is_too_tight_for_it(tolerance, is_widened, monkeypatch):
     """From level 2 on, 2.3% of samples lose 0.2 standard deviations, which adds 0.7% to the probability."""
 
     def result(drop):
@@ -89,7 +90,8 @@ def test_a_near_miss_counts_as_a_bias_unless_the_tolerance_is_too_tight_for_it(t
     assert (found.levels[2].solves > 2 * regular.levels[2].solves) == is_widened
     if not is_widened:
         missed = model.probability - stats.norm.sf(1.0)
-        assert missed / 2 < np.sqrt(found.bias**2 - regular.bias**2) < 2 * missed
+        monkeypatch.setattr(CarriedSamples, "counted_bias", lambda self, probability: 0.0)
+        assert missed / 2 < np.sqrt(found.bias**2 - result(0.2)[1].bias ** 2) < 2 * missed
 
 
 def test_carrying_costs_a_long_run_at_most_a_quarter_more():
