@@ -13,6 +13,9 @@ SLOWEST = 1.05
 UNKNOWN = 2**0.5
 """The ratio that is assumed until there are two corrections to compare."""
 
+REFUTED = 0.7
+"""The share of an assumed ratio below which an observed one overrules it, since noise would seldom explain that."""
+
 
 def observed_ratio(sizes: Sequence[float]) -> float:
     """The factor by which the last of at least two `sizes` fall a level.
@@ -51,8 +54,8 @@ def error_ratio(differences: Sequence[Column], declared: float | None, pathwise:
 
 
 def unless_contradicted(assumed: float, observed: float) -> float:
-    """An assumed ratio stands unless the observed one is below 0.7 of it, which noise would seldom explain."""
-    return assumed if observed > 0.7 * assumed else min(assumed, max(SLOWEST, observed))
+    """An assumed ratio stands unless the observed one is below `REFUTED` times it."""
+    return assumed if observed > REFUTED * assumed else min(assumed, max(SLOWEST, observed))
 
 
 def remaining_error(sizes: Array, ratio: float, r: float = 1.0, extrapolated: bool = False) -> Array:

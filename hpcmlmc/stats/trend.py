@@ -12,7 +12,7 @@ from typing import Literal
 import numpy as np
 
 from hpcmlmc.stats.moments import Column
-from hpcmlmc.stats.rates import SLOWEST, UNKNOWN, fitted_ratio, observed_ratio, remaining_error
+from hpcmlmc.stats.rates import REFUTED, SLOWEST, UNKNOWN, fitted_ratio, observed_ratio, remaining_error
 
 _CLEAR = 2.5  # standard errors, beyond which a correction is not taken for noise
 _ASSUMED = 1.25  # the ratio of means that are lost in their noise: four more corrections remain
@@ -154,7 +154,7 @@ def trend_of(differences: Sequence[Column], likely: float, declared: float | Non
     """From the differences of the output on levels 1, 2, and so on, and the `likely` ratio of `rates.error_ratio`."""
     if len(differences) < 2 or not differences[-1].mean_square:
         return RateEstimate.taken(likely)
-    if declared and likely == declared and _fall(differences, -2) > 0.7 * declared:
+    if declared and likely == declared and _fall(differences, -2) > REFUTED * declared:
         return RateEstimate.taken(likely)
     trend = _of_means(differences)
     optimistic_ratio = (

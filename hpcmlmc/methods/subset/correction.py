@@ -19,7 +19,7 @@ from hpcmlmc.methods.options import Problem
 from hpcmlmc.methods.subset.pilot import Pilot
 from hpcmlmc.models.protocol import converges_from
 from hpcmlmc.sampling.streams import normals
-from hpcmlmc.stats.rates import SLOWEST, UNKNOWN
+from hpcmlmc.stats.rates import REFUTED, SLOWEST, UNKNOWN
 
 _RAMP = 1.6  # times the probability of failure, at the ramp's upper end. A wider ramp has less noise and more bias
 _REACH = 6.0  # times the probability of failure, up to which samples are refined
@@ -28,7 +28,6 @@ _COST_SHARE = 0.2  # of the families' cost, for their solves on the other level
 _FEWEST_REFINED = 0.04  # samples a family, however dear the other level is: about 100 in the shortest run
 _RAMP_ERROR = 0.1  # the share by which the ramp may misjudge a small correction: 4%, or more if it is too wide
 _TRUNCATION_ERROR = 0.25  # times the correction's squared logarithm, for what lies beyond the reach
-_REFUTED = 0.7  # of a declared error ratio, below which the samples overrule it, as in the multilevel methods
 _RATE_ERROR = 0.25  # the share of the remainder by which a rate that three levels confirm may still be wrong
 _FASTEST = 4.0  # the error ratio that one comparison of two corrections is believed up to
 _BULK = 700  # samples on a finer level, which show a mode that 1% of samples have in 999 runs of 1000
@@ -80,7 +79,7 @@ def observed_rate(first: Array, second: Array, declared: float | None) -> Rate:
     if observed <= SLOWEST:
         return Rate(_remainder(_FASTEST), _remainder(SLOWEST), "The corrections do not fall from level to level.")
     ratio, warning = declared or min(observed, _FASTEST), ""
-    if declared and observed < _REFUTED * declared:
+    if declared and observed < REFUTED * declared:
         ratio = observed
         warning = f"The error falls by {observed:.3g} a level, so the declared {declared:.3g} was not used."
     used, slope = _remainder(ratio), float(first @ second / (first @ first))
