@@ -147,6 +147,19 @@ class Inputs:
             self._field_columns[level] = columns
         return self._field_columns[level]
 
+    def columns(self, level: int = 0) -> dict[str, dict[str, IntArray]]:
+        """Return the columns of the normals on a level: for each random input, those of each random entry by label."""
+        found: dict[str, dict[str, IntArray]] = {name: {} for name in self._numbers if self.is_random(name)}
+        for name, entries in found.items():
+            scalars = iter(self._columns[name])
+            for i, number in enumerate(_as_list(entry := self._numbers[name])):
+                label = f"{name}[{i}]" if isinstance(entry, Sequence) else name
+                if is_field(number):
+                    entries[label] = self._columns_of_fields(level)[name, i]
+                elif isinstance(number, Distribution):
+                    entries[label] = np.array([next(scalars)])
+        return found
+
     def draw(self, normals: Array, level: int = 0) -> Values:
         """Turn normals (n, dimension) into each input: (n,) for a number, and (n, k) for a list.
 
