@@ -149,7 +149,8 @@ def if_limited(solves: float) -> tuple[int, ...]:
     return (int(solves),) if solves < math.inf else ()
 
 
-def _drive(coroutine: Coroutine[T], answer: Callable[[list[Points]], list[Array]]) -> T:
+def drive(coroutine: Coroutine[T], answer: Callable[[list[Points]], list[Array]]) -> T:
+    """Run a coroutine to its end, with a function that answers each of its requests."""
     try:
         request = next(coroutine)
         while True:
@@ -242,7 +243,7 @@ class CoroutineCall:
 
     def run_whole(self, solve: Solve) -> Any:
         """Answer all its requests on this worker, and return its outcome."""
-        return _drive(self.start(), lambda request: [points.answer(solve, 0, len(points)) for points in request])
+        return drive(self.start(), lambda request: [points.answer(solve, 0, len(points)) for points in request])
 
 
 def _digest(thing: object) -> str:
@@ -295,7 +296,7 @@ class Evaluator:
         """
         left = self.runner.solves_left()
         keep = max((1 - share) * left, 0.5) if share < 1 and left < math.inf else 0.0
-        return _drive(coroutine, partial(self._answer, keep))
+        return drive(coroutine, partial(self._answer, keep))
 
     def do(self, *calls: CoroutineCall) -> list[Any]:
         """Run coroutines side by side: each on one worker if the model is quick, and else spread over all."""

@@ -1,7 +1,7 @@
 """This module has the keys that `[method]` tables share, and the problem that a method is given."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -13,6 +13,7 @@ from hpcmlmc.models.protocol import Model
 from hpcmlmc.runtime.result import Result
 from hpcmlmc.runtime.sampler import Runner
 from hpcmlmc.runtime.solve_budget import budget_warning
+from hpcmlmc.runtime.solver_errors import SolverErrorPolicy
 from hpcmlmc.runtime.target import Target
 from hpcmlmc.sampling import sobol
 
@@ -25,6 +26,7 @@ class Problem:
     quantity: Quantity
     seed: int
     budget_share: float = 1.0  # of `max_solves`, which it can count on beside the study's other quantities
+    failures: SolverErrorPolicy = field(default_factory=SolverErrorPolicy)
 
     @property
     def is_only_quantity(self) -> bool:

@@ -1,7 +1,7 @@
 """Runs a method for one quantity: it supplies the samples that the method asks for, and holds its answer so far."""
 
 import math
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -14,6 +14,7 @@ from hpcmlmc.runtime.question import Question
 from hpcmlmc.runtime.result import Result, State
 from hpcmlmc.runtime.sampler import Assess, LevelRefused, OutOfSolves, Sampler
 from hpcmlmc.runtime.solve_budget import Streams, budget_warning
+from hpcmlmc.runtime.solves.batch import SolveBatch
 from hpcmlmc.runtime.solves.table import Origin
 from hpcmlmc.runtime.streams import Demand
 from hpcmlmc.runtime.summary import Summary
@@ -85,6 +86,10 @@ class Controller:
     def _streams(self) -> Streams:
         """Return what this round has so far."""
         return {self._round[sampler].key: (sampler, summary) for sampler, summary in held(self._round).items()}
+
+    def kept_solves(self) -> Iterator[tuple[Origin, SolveBatch]]:
+        """Yield the solves that the run file holds."""
+        return self.supply.record.solves.lasting()
 
     def remark(self, details: Mapping[str, Any]) -> None:
         """Add these details to every answer from now on."""

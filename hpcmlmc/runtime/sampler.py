@@ -2,14 +2,15 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol
 
 from hpcmlmc._types import Array, BoolArray, IntArray
 from hpcmlmc.models.protocol import Model
 from hpcmlmc.runtime.result import Result
-from hpcmlmc.runtime.solves.batch import Digests
+from hpcmlmc.runtime.solves.batch import Digests, SolveBatch
+from hpcmlmc.runtime.solves.table import Origin
 from hpcmlmc.runtime.summary import SOLVES, Summary
 from hpcmlmc.runtime.target import Target
 
@@ -253,6 +254,9 @@ class Runner(Protocol):
 
     def solves_needed(self, wanted: Mapping[Sampler, int], target: Target | None = None) -> float:
         """Return the calls that a round is expected to add. Samples that the run has solved already are free."""
+
+    def kept_solves(self) -> Iterator[tuple[Origin, SolveBatch]]:
+        """Yield the solves that the run file holds. They differ between starts, so a `Job` must fix what is used."""
 
     def publish(self, result: Result, forecast: Callable[[], list[Planned]] | None = None) -> None:
         """Make this the answer so far. `forecast` says what the method expects to need in all."""

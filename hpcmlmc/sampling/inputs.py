@@ -160,15 +160,32 @@ class Inputs:
                     entries[label] = np.array([next(scalars)])
         return found
 
+    def _correlated(self, normals: Array) -> Array:
+        if self._copula:
+            (columns, factor), normals = self._copula, normals.copy()
+            normals[:, columns] = np.einsum("nj,ij->ni", normals[:, columns], factor)
+        return normals
+
+    def scalars(self, normals: Array) -> Array:
+        """Return the values (n, labels) of the random scalars."""
+        columns = zip(self.marginals.values(), self._correlated(normals).T.copy(), strict=False)
+        return np.column_stack([marginal.transform(column) for marginal, column in columns])
+
+    def normals_of(self, scalars: Array) -> Array:
+        """Undo `scalars`. A row is NaN if one of its values is none that its distribution gives."""
+        columns = zip(self.marginals.values(), scalars.T.copy(), strict=True)
+        normals = np.column_stack([marginal.normal_of(column) for marginal, column in columns])
+        if self._copula:
+            normals[:, self._copula[0]] = normals[:, self._copula[0]] @ np.linalg.inv(self._copula[1]).T
+        normals[np.isnan(normals).any(axis=1)] = np.nan
+        return normals
+
     def draw(self, normals: Array, level: int = 0) -> Values:
         """Turn normals (n, dimension) into each input: (n,) for a number, and (n, k) for a list.
 
         An input with a field in it has the shape of the level's points after that. Fixed inputs are read-only.
         """
-        if self._copula:
-            (columns, factor), normals = self._copula, normals.copy()
-            normals[:, columns] = np.einsum("nj,ij->ni", normals[:, columns], factor)
-        values = {}
+        normals, values = self._correlated(normals), {}
         for name, entry in self._numbers.items():
             numbers: Sequence[Any] = _as_list(entry)
             columns = self._columns[name]

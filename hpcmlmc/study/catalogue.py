@@ -19,6 +19,7 @@ from hpcmlmc.methods.quantities import (
 )
 from hpcmlmc.methods.separable.method import Separable
 from hpcmlmc.methods.subset.method import Subset
+from hpcmlmc.methods.surrogate.method import Surrogate
 from hpcmlmc.models.beam.config import BeamConfig
 from hpcmlmc.models.command.config import CommandConfig
 from hpcmlmc.models.config import ModelConfig
@@ -56,4 +57,4 @@ QUANTITIES: tuple[type[Quantity], ...] = (
     ExpectedShortfall,
     Cdf,
 )
-METHODS: tuple[type[Method], ...] = (Mc, Mlmc, MlmcSr, Importance, Subset, Form, Separable, ControlVariates)
+METHODS: tuple[type[Method], ...] = (Mc, Mlmc, MlmcSr, Importance, Subset, Form, Separable, ControlVariates, Surrogate)

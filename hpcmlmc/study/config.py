@@ -131,7 +131,7 @@ class StudyConfig(Config):
             method = self.method
             if own := _own_tolerance(quantity):
                 method = method.model_validate({key: getattr(method, key) for key in method.model_fields_set} | own)
-            problem = Problem(self.built_model, quantity, self.seed, budget_share=1 / len(self._quantities()))
+            problem = Problem(self.built_model, quantity, self.seed, 1 / len(self._quantities()), self.failures)
             found.append(Estimation(name, problem, method, self.model))
         return tuple(found)
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from hpcmlmc.methods.reduced import stretched
-from hpcmlmc.methods.reduced.extrapolation import mesh_limit
+from hpcmlmc.stats.extrapolation import mesh_limit
 from hpcmlmc.sampling.distributions.discrete import Discrete
 from hpcmlmc.sampling.distributions.unbounded import Normal
 from hpcmlmc.sampling.inputs import Inputs

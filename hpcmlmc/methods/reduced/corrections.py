@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 
 from hpcmlmc._types import Array
-from hpcmlmc.methods.reduced.extrapolation import MeshLimit, mesh_limit
+from hpcmlmc.stats.extrapolation import MeshLimit, mesh_limit
 
 # These are judgements.
 _FEWEST_FOR_A_SLOPE = 8  # points. With fewer, a slope would add more noise than it removes

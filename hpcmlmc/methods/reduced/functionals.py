@@ -9,7 +9,7 @@ from scipy.special import ndtr, ndtri
 
 from hpcmlmc._types import Array
 from hpcmlmc.methods import quantities
-from hpcmlmc.stats.normal import one_sided_bounds
+from hpcmlmc.stats.normal import log_odds_interval, one_sided_bounds
 
 BAND = 0.35
 """Standard deviations on each side of a threshold, within which full solves are made. A judgement: wide enough to show
@@ -159,11 +159,7 @@ class ProbabilityOf(Functional):
         return self.event.threshold
 
     def interval(self, estimate: float, reach: float) -> tuple[float, float]:
-        """Reach out in the log-odds, since an error of the output multiplies a small probability."""
-        if not 0 < estimate < 1:
-            return max(estimate - reach, 0.0), min(estimate + reach, 1.0)
-        odds, factor = estimate / (1 - estimate), math.exp(min(reach / (estimate * (1 - estimate)), 100.0))
-        return odds / (odds + factor), odds / (odds + 1 / factor)
+        return log_odds_interval(estimate, reach)
 
 
 @dataclass(frozen=True)

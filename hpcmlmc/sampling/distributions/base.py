@@ -23,6 +23,8 @@ Form = tuple[str, ...]
 BY_MOMENTS: tuple[Form, ...] = (("mean", "std"), ("mean", "cv"))
 BY_DATA: Form = ("data",)
 
+_FARTHEST = 8.0  # standard deviations, beyond which no value of any interest lies
+
 
 def _listed(words: list[str], conjunction: str) -> str:
     return f"{', '.join(words[:-1])} {conjunction} {words[-1]}" if len(words) > 1 else words[0]
@@ -107,6 +109,16 @@ class Distribution(Config):
     def transform(self, z: Array) -> Array:
         """Return the values at the same quantiles as the standard normals `z`."""
         return self.law.transform(z)
+
+    def normal_of(self, values: Array) -> Array:
+        """Return a standard normal that `transform` turns into each value, or NaN if none within reach does."""
+        with np.errstate(all="ignore"):
+            z = np.clip(self.law.normal_score(values), -_FARTHEST, _FARTHEST)
+            if self.is_discrete:  # the middle of its step
+                z = (z + np.clip(self.law.normal_score(np.nextafter(values, -np.inf)), z - 1, z)) / 2
+            spread = float(np.ptp(self.transform(np.array([-2.0, 2.0]))))
+            is_given = np.abs(self.transform(np.nan_to_num(z)) - values) <= 1e-6 * spread + 1e-12 * np.abs(values)
+        return np.where(is_given, z, np.nan)
 
     def expectation(self) -> float:
         """Return the mean."""

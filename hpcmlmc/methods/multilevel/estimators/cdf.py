@@ -7,6 +7,7 @@ from typing import Any, cast
 import numpy as np
 
 from hpcmlmc._types import Array
+from hpcmlmc.methods.curves import curve_details, probabilities_of
 from hpcmlmc.methods.multilevel.estimate import MultilevelEstimate
 from hpcmlmc.methods.multilevel.estimators.base import IndexSet, Streams
 from hpcmlmc.methods.multilevel.estimators.mean import MeanEstimator
@@ -15,22 +16,13 @@ from hpcmlmc.methods.multilevel.terms import Term
 from hpcmlmc.methods.quantities import Cdf, Curve, Mean
 from hpcmlmc.methods.samplers import OutputSampler
 
-_Z_BAND = 3.3  # about the 95% point of the largest standardised error among all quantiles from 1% to 99%
-_DIGITS = 12  # of the probabilities, so that a result shows 0.075 and not its rounding error
-_POINTS_A_SIDE = 19  # with the median, which puts a quantile at every 2.5% of the default range
-
 
 class CdfEstimator(OrderStatisticEstimator):
     """Estimates a distribution function with a confidence band. Its estimate is the median."""
 
     @cached_property
     def probabilities(self) -> list[float]:
-        low, high = cast("Cdf", self.problem.quantity).between
-        return [
-            0.5,
-            *np.linspace(low, 0.5, _POINTS_A_SIDE)[:-1].round(_DIGITS),
-            *np.linspace(0.5, high, _POINTS_A_SIDE)[1:].round(_DIGITS),
-        ]
+        return probabilities_of(cast("Cdf", self.problem.quantity))
 
     def _by_level(self, data: Streams, name: str) -> Array:
         """Collect one attribute of all terms, shaped (levels, probabilities)."""
@@ -45,22 +37,8 @@ class CdfEstimator(OrderStatisticEstimator):
     def conclusions(
         self, data: Streams, index_set: IndexSet, estimate: float, std_error: float, bias: float
     ) -> dict[str, Any]:
-        rising = np.argsort(self.probabilities)
-        probability, values = np.array(self.probabilities)[rising], self._by_level(data, "mean").sum(axis=0)[rising]
-        reach = _Z_BAND * np.sqrt(self._by_level(data, "estimator_variance").sum(axis=0))[rising] + bias
-        # A telescoping sum need not rise. Sorting it, and its band, brings it no further from the true quantiles.
-        low, values, high = np.sort([values - reach, values, values + reach])
-        found: dict[str, Any] = {
-            "cdf": {
-                "probability": probability.tolist(),
-                "value": values.tolist(),
-                "low": low.tolist(),
-                "high": high.tolist(),
-            }
-        }
-        if cast("Cdf", self.problem.quantity).weibull:
-            found |= _weibull(probability, values)
-        return found
+        errors = np.sqrt(self._by_level(data, "estimator_variance").sum(axis=0))
+        return curve_details(cast("Cdf", self.problem.quantity), self._by_level(data, "mean").sum(axis=0), errors, bias)
 
 
 class MeanAndCdfEstimator(MeanEstimator):
@@ -87,11 +65,3 @@ class MeanAndCdfEstimator(MeanEstimator):
         # The tails may have a bias where the mean has none. A single level has no corrections to show that.
         own = MultilevelEstimate(self._curve, data, index_set, "all-levels", bias if len(index_set) == 1 else None)
         return self._curve.conclusions(data, index_set, own.estimate, own.std_error, own.bias)
-
-
-def _weibull(probability: Array, values: Array) -> dict[str, Any]:
-    """Fit a two-parameter Weibull distribution by least squares on a Weibull plot."""
-    if values[0] <= 0 or values[0] == values[-1]:
-        return {"weibull": "not fitted: it needs outputs that are positive and vary"}
-    slope, intercept = np.polyfit(np.log(-np.log1p(-probability)), np.log(values), 1)
-    return {"weibull_shape": float(1 / slope), "weibull_scale": float(np.exp(intercept))}

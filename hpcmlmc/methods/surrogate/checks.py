@@ -1,0 +1,82 @@
+"""Solves that a surrogate has not been fitted to, which measure its error and can find it wrong."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from hpcmlmc._types import Array
+from hpcmlmc.methods.surrogate.assessment import Assessment
+from hpcmlmc.methods.surrogate.goals import FailureGoal
+from hpcmlmc.methods.surrogate.solved import SolvedPoints
+
+_SURE_EVERY = 4  # a judgement: one check in so many is a predicted failure, however sure the surrogate is of it
+_PLAIN_SHARE = 0.3  # a judgement: of the checks of an average, which bounds their weights
+
+
+def choose_checks(assessment: Assessment, count: int, random: np.random.Generator) -> tuple[Array, Array]:
+    """Draw the points of a check, with a weight for each.
+
+    The weights of an average's checks make their mean unbiased. Otherwise a weight is 1 where the quantity is decided,
+    and 0 at a predicted failure, which counts only if it turns out safe.
+    """
+    goal, weights = assessment.goal, assessment.weights
+    if goal.influence(assessment.sample):
+        chances = (1 - _PLAIN_SHARE) * assessment.chances + _PLAIN_SHARE * weights / weights.sum()
+        rows = random.choice(len(chances), count, p=chances)
+        return assessment.points[rows], weights[rows] / (len(weights) * chances[rows])
+    rows, is_near = assessment.pick(count, random), np.ones(count)
+    if isinstance(goal, FailureGoal):
+        failures = weights * (goal.joined(assessment.sample.means) < 0)
+        failures[rows] = 0.0
+        places = np.arange(_SURE_EVERY - 1, count, _SURE_EVERY)[: np.count_nonzero(failures)]
+        rows[places], is_near[places] = assessment.pick(len(places), random, failures), 0.0
+    return assessment.points[rows], is_near
+
+
+def _root_mean_square(values: Array) -> float:
+    return math.sqrt(np.mean(values**2)) if len(values) else 0.0
+
+
+def residuals_of(assessment: Assessment, checks: SolvedPoints) -> Array:
+    """Return the error (depths, responses, n) that each process has added to the prediction, or NaN if unknown."""
+    responses = assessment.responses
+    residuals = np.zeros((responses.depths, len(responses.each), len(checks)))
+    for k, response in enumerate(responses.each):
+        depths = len(response.processes)
+        outputs = checks.outputs[:depths, k] if k < checks.outputs.shape[1] else checks.solver_outcomes
+        residuals[:depths, k] = response.residuals(checks.points, outputs)
+    return np.asarray(residuals * responses.gains()[:, :, None])
+
+
+def checked(assessment: Assessment, checks: SolvedPoints, weights: Array) -> Assessment:
+    """Widen each process's deviations until they account for the checks' residuals. They are never narrowed."""
+    goal, each = assessment.goal, np.arange(len(checks))
+    prediction, residuals = assessment.responses.predict(checks.points), residuals_of(assessment, checks)
+    deviations = np.sqrt(prediction.deviations**2 + assessment.floor**2 / len(residuals))
+    scores = residuals / np.maximum(deviations, 1e-150)
+    deciding, is_wrong = 0 * each, np.zeros(len(checks), dtype=bool)
+    if isinstance(goal, FailureGoal):
+        actual = prediction.means + np.nansum(residuals, axis=0)
+        is_wrong = (goal.joined(actual) < 0) != (goal.joined(prediction.means) < 0)
+        expected = goal.deciding(prediction.means / np.maximum(np.linalg.norm(deviations, axis=0), 1e-150))
+        deciding = np.where(is_wrong & (goal.joined(actual) < 0), goal.deciding(actual), expected)
+    factors = []
+    for own in scores[:, deciding, each]:
+        is_known = ~np.isnan(own)
+        refuting = np.abs(own[is_known & is_wrong & (weights == 0)]).max(initial=1.0)
+        factors.append(max(_root_mean_square(own[is_known & (weights > 0)]), refuting))
+    assessment = replace(assessment, factors=np.array(factors), averaged=1)
+    is_known = ~np.isnan(residuals[0, 0])
+    if (influence := goal.influence(assessment.sample)) is None or is_known.sum() < 2:
+        return assessment
+
+    predicted, warp = prediction.means[0], assessment.sample.warp
+    changes = weights * (influence(warp.inverse(predicted + residuals[0, 0])) - influence(warp.inverse(predicted)))
+    changes = changes[is_known]
+    expected_error = assessment.error_of(
+        np.hypot(assessment.prediction.deviations[0], assessment.floor / len(residuals) ** 0.5)
+    )
+    scatter = changes.std(ddof=1) * math.sqrt(1 + 2 / len(changes))  # with its own uncertainty
+    factors[0] = max(scatter / expected_error, 1.0) if expected_error else 1.0
+    return replace(assessment, factors=np.array(factors), averaged=len(changes), correction=float(changes.mean()))

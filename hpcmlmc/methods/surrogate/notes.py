@@ -1,0 +1,44 @@
+"""What one round of planning is given, and what it leaves for the next."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from hpcmlmc.methods.surrogate.goals import Goal
+
+Purpose = Literal["start", "design", "learn", "levels", "explore", "gradient", "descent", "check"]
+
+
+@dataclass(frozen=True)
+class Brief:
+    """What stays the same throughout a run."""
+
+    goal: Goal
+    seed: int
+    tolerance_at: Callable[[float], float]
+    batch: int
+    first_level: int
+    depths: int  # the levels that may be used
+    has_bias: bool  # whether the answer is for the limit of the levels
+    counts_unsolved: bool
+    budget: int
+    ran_out: str  # the warning of a run whose budget has ended
+
+
+@dataclass
+class Notes:
+    """What the rounds so far have found and decided, as plain data that a run file keeps."""
+
+    number: int = 0
+    purpose: Purpose = "start"  # of the last batch
+    first_row: int = 0  # of the last batch, among all points
+    tunings: list[dict[str, Any]] = field(default_factory=list)
+    factors: list[float] = field(default_factory=list)
+    depths: int = 1  # that are wanted
+    radius: float = 0.0  # out to which unseen regions have been looked for
+    far_rows: list[int] = field(default_factory=list)  # that may still start a search
+    searches: int = 0
+    followed: tuple[int, int] = (0, 0)  # the row and the response of the search that is under way
+    weights: list[float] = field(default_factory=list)  # of the checks
+    noisy_since: int = 0  # the points since which noise alone has exceeded the tolerance, or zero
+    gaps: list[str] = field(default_factory=list)  # why the answer cannot be trusted, whatever its error

@@ -1,0 +1,74 @@
+"""The solves that a surrogate learns from, and the batches in which more are asked for."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from hpcmlmc._types import Array, BoolArray
+
+
+@dataclass(frozen=True)
+class SolvedPoints:
+    """Points, each with its outputs on some levels. Depth 0 is the coarsest level that the surrogate uses."""
+
+    points: Array  # (n, d) standard normals
+    outputs: Array  # (depths, outputs, n), NaN where there is no solve, or the solve has failed
+    has_failed: BoolArray  # (n,): whether the model failed there, on any level
+
+    @classmethod
+    def none(cls, inputs: int, depths: int, outputs: int) -> Self:
+        """Start with no solves."""
+        return cls(np.empty((0, inputs)), np.empty((depths, outputs, 0)), np.empty(0, dtype=bool))
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __getitem__(self, chosen: Any) -> "SolvedPoints":
+        return SolvedPoints(self.points[chosen], self.outputs[:, :, chosen], self.has_failed[chosen])
+
+    def __add__(self, other: "SolvedPoints") -> "SolvedPoints":
+        outputs = np.concatenate([self.outputs, other.outputs], axis=2)
+        return SolvedPoints(
+            np.vstack([self.points, other.points]), outputs, np.append(self.has_failed, other.has_failed)
+        )
+
+    @property
+    def is_solved(self) -> BoolArray:
+        """Whether each point has outputs at each depth, (depths, n)."""
+        return np.asarray(~np.isnan(self.outputs).any(axis=1))
+
+    @property
+    def solver_outcomes(self) -> Array:
+        """An output (1, n) that is −1 where the model has failed and 1 elsewhere."""
+        return np.where(self.has_failed, -1.0, 1.0)[None]
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Points to solve, each on all levels down to its depth."""
+
+    points: Array  # (n, d)
+    depths: Any  # (n,) whole numbers
+    reach: float = np.inf
+    """The radius beyond which a point is far out of the inputs' range, so that a solver may well fail on it."""
+
+    @classmethod
+    def coarse(cls, points: Array, reach: float = np.inf) -> Self:
+        """Ask for points on the coarsest level alone."""
+        return cls(points, np.zeros(len(points), dtype=int), reach)
+
+    @property
+    def solves(self) -> int:
+        """The calls of the model that it takes."""
+        return int((self.depths + 1).sum())
+
+    @property
+    def is_far(self) -> BoolArray:
+        """Whether each point lies beyond the `reach`."""
+        return np.asarray(np.linalg.norm(self.points, axis=1) > 1.001 * self.reach)
+
+    def within(self, solves: float) -> "Batch":
+        """Return as many of its first points as these solves pay for."""
+        count = int((np.cumsum(self.depths + 1) <= solves).sum())
+        return Batch(self.points[:count], self.depths[:count], self.reach)
