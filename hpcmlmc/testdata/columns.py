@@ -9,8 +9,8 @@ import numpy as np
 
 from hpcmlmc._types import Array
 from hpcmlmc._units import convert
-from hpcmlmc.testdata.cells import Numeral
-from hpcmlmc.testdata.headers import Heading, named_column, only_column
+from hpcmlmc.testdata.cells import Numeral, name_and_unit
+from hpcmlmc.testdata.headers import Heading, named_column, numeric_headings, only_column
 from hpcmlmc.testdata.results import check_last_rows, result_rows
 from hpcmlmc.testdata.sheets import BadData, Row, read_sheet
 
@@ -53,6 +53,14 @@ class DataColumn:
         values = np.array([float(f"{value * factor:.14g}") for value in self.values.tolist()])
         target = "N, mm, MPa and degrees" if expected is None else expected or "a ratio"
         return replace(self, unit=f"{unit}, converted to {target}", values=values)
+
+
+def column_names(path: Path) -> list[tuple[str, str]]:
+    """List each column of numbers by its name without a unit, and as the header has it."""
+    try:
+        return [(name_and_unit(each.text)[0], each.text) for each in numeric_headings(read_sheet(path).rows)]
+    except BadData as error:
+        raise ValueError(f"{path} {error}") from None
 
 
 def read_column(path: Path, name: str | None = None, decimal: str | None = None) -> DataColumn:

@@ -74,7 +74,8 @@ def _is_all_units(row: Row) -> bool:
     return 2 * sum(bool(_UNIT_CELL.fullmatch(cell)) for cell in cells) >= len(cells)
 
 
-def _numeric_headings(rows: list[Row]) -> list[Heading]:
+def numeric_headings(rows: list[Row]) -> list[Heading]:
+    """Find the columns that have a name above numbers."""
     if (place := _header_place(rows)) is None:
         return []
     headings = (_heading(rows, place, index) for index, cell in enumerate(rows[place].cells) if cell)
@@ -94,7 +95,7 @@ def _no_header(rows: list[Row]) -> BadData:
 
 def only_column(rows: list[Row]) -> Heading:
     """Find the one column that has numbers."""
-    headings = _numeric_headings(rows)
+    headings = numeric_headings(rows)
     if len(headings) > 1:
         raise BadData(f"has several columns, so one must be named. {_choices(headings)}")
     if headings:
@@ -153,7 +154,7 @@ def named_column(rows: list[Row], name: str) -> Heading:
             f"has both {first.cells[a]!r:.60} and {first.cells[b]!r:.60} on line {first.line}, "
             f"in columns {a + 1} and {b + 1}. Name one in full, or rename one."
         )
-    if not (headings := _numeric_headings(rows)):
+    if not (headings := numeric_headings(rows)):
         raise _no_header(rows)
     nearest = difflib.get_close_matches(name, [heading.text for heading in headings], n=1, cutoff=0.9)
     hint = f"Did you mean {nearest[0]!r:.60}?" if nearest and len(headings) > _MAX_LISTED else _choices(headings)

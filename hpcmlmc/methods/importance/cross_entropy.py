@@ -89,7 +89,7 @@ def defensive_mixture(fitted: Mixture, radius_squared: float) -> Mixture:
     return Mixture(np.array([DEFENSIVE, _WIDE, *shares]), (Gaussian.round(origin), wide, *fitted.parts))
 
 
-def fit(x: Array, weights: Array) -> Mixture:
+def fit(x: Array, weights: Array, most_parts: int = _PARTS[-1]) -> Mixture:
     """Fit the density for failures `x` (n, d) that were drawn with these weights.
 
     The number of parts is the one whose fit to half of the samples promises the least variance on the other half.
@@ -111,7 +111,7 @@ def fit(x: Array, weights: Array) -> Mixture:
 
     best, least = 1, np.inf
     for count in _PARTS[: 2 if x.shape[1] > _MANY_INPUTS else None]:
-        if count > max(1, effective_size(tempered) / (2 * _FEWEST)) or count > _MOST_PARTS_AHEAD * best:
+        if count > min(max(1, effective_size(tempered) / (2 * _FEWEST)), _MOST_PARTS_AHEAD * best, most_parts):
             break
         if (moment := second_moment(count)) < _WORTHWHILE_GAIN * least:
             best, least = count, moment

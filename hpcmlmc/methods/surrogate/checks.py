@@ -10,8 +10,11 @@ from hpcmlmc.methods.surrogate.assessment import Assessment
 from hpcmlmc.methods.surrogate.goals import FailureGoal
 from hpcmlmc.methods.surrogate.solved import SolvedPoints
 
-_SURE_EVERY = 4  # a judgement: one check in so many is a predicted failure, however sure the surrogate is of it
-_PLAIN_SHARE = 0.3  # a judgement: of the checks of an average, which bounds their weights
+# These are judgements.
+_KINDS = 0, 0, 1, 0, 0, 1, 0, 2  # of checks in turn: where it doubts, where it is fairly sure, and among its failures
+_SCEPTICISM = 4.0  # the factor on the deviations, under which the second kind is drawn
+_EXCUSED = 1.5  # deviations, from within which a prediction on the wrong side refutes nothing
+_PLAIN_SHARE = 0.3  # of the checks of an average, which bounds their weights
 
 
 def choose_checks(assessment: Assessment, count: int, random: np.random.Generator) -> tuple[Array, Array]:
@@ -25,13 +28,15 @@ def choose_checks(assessment: Assessment, count: int, random: np.random.Generato
         chances = (1 - _PLAIN_SHARE) * assessment.chances + _PLAIN_SHARE * weights / weights.sum()
         rows = random.choice(len(chances), count, p=chances)
         return assessment.points[rows], weights[rows] / (len(weights) * chances[rows])
-    rows, is_near = assessment.pick(count, random), np.ones(count)
-    if isinstance(goal, FailureGoal):
-        failures = weights * (goal.joined(assessment.sample.means) < 0)
-        failures[rows] = 0.0
-        places = np.arange(_SURE_EVERY - 1, count, _SURE_EVERY)[: np.count_nonzero(failures)]
-        rows[places], is_near[places] = assessment.pick(len(places), random, failures), 0.0
-    return assessment.points[rows], is_near
+    kinds, taken = np.resize(_KINDS, count), np.zeros(len(weights), dtype=bool)
+    chances = [assessment.chances, goal.doubt(assessment.sample, _SCEPTICISM * assessment.spreads).stakes]
+    if isinstance(goal, FailureGoal) and (failures := weights * (goal.joined(assessment.sample.means) < 0)).any():
+        chances.append(failures)
+    rows, kinds = np.empty(count, dtype=int), kinds % len(chances)
+    for kind, own in enumerate(chances):
+        rows[kinds == kind] = picked = assessment.pick(np.count_nonzero(kinds == kind), random, own * ~taken)
+        taken[picked] = True
+    return assessment.points[rows], (kinds < 2).astype(float)
 
 
 def _root_mean_square(values: Array) -> float:
@@ -55,17 +60,16 @@ def checked(assessment: Assessment, checks: SolvedPoints, weights: Array) -> Ass
     prediction, residuals = assessment.responses.predict(checks.points), residuals_of(assessment, checks)
     deviations = np.sqrt(prediction.deviations**2 + assessment.floor**2 / len(residuals))
     scores = residuals / np.maximum(deviations, 1e-150)
-    deciding, is_wrong = 0 * each, np.zeros(len(checks), dtype=bool)
+    deciding, refuting = 0 * each, 1.0
     if isinstance(goal, FailureGoal):
         actual = prediction.means + np.nansum(residuals, axis=0)
         is_wrong = (goal.joined(actual) < 0) != (goal.joined(prediction.means) < 0)
-        expected = goal.deciding(prediction.means / np.maximum(np.linalg.norm(deviations, axis=0), 1e-150))
-        deciding = np.where(is_wrong & (goal.joined(actual) < 0), goal.deciding(actual), expected)
-    factors = []
-    for own in scores[:, deciding, each]:
-        is_known = ~np.isnan(own)
-        refuting = np.abs(own[is_known & is_wrong & (weights == 0)]).max(initial=1.0)
-        factors.append(max(_root_mean_square(own[is_known & (weights > 0)]), refuting))
+        sureness = prediction.means / np.maximum(np.linalg.norm(deviations, axis=0), 1e-150)
+        deciding = np.where(is_wrong & (goal.joined(actual) < 0), goal.deciding(actual), goal.deciding(sureness))
+        refuting = max(np.abs(goal.joined(sureness))[is_wrong].max(initial=0.0) / _EXCUSED, 1.0)
+    factors = [
+        max(_root_mean_square(own[~np.isnan(own) & (weights > 0)]), refuting) for own in scores[:, deciding, each]
+    ]
     assessment = replace(assessment, factors=np.array(factors), averaged=1)
     is_known = ~np.isnan(residuals[0, 0])
     if (influence := goal.influence(assessment.sample)) is None or is_known.sum() < 2:

@@ -15,10 +15,12 @@ FIRST_RADIUS = 3.0
 # These are judgements.
 _FIRST_SCALE = 1.5  # of the first design's normals
 _WIDTH = 1.7  # the radius over the deviation of a far point along any direction: one in 14 lies beyond a plane there
-_INNER = 0.8  # of the radius, for every third far point
+_SHELLS = 1.0, 0.8, 1.0, 0.6, 1.0, 0.8, 0.9, 0.45  # of the radius, for the far points in turn
 _CHOICES = 6  # for each point, of which the furthest from all others is taken
 _STEP = 0.3  # standard deviations, of a difference quotient. It is long, so that noise does not decide it
 _SURPRISE = 2.0  # predicted deviations
+_DROP = 0.3  # of a predicted margin, that a solve must lack to be worth a search
+_PAST = 1.2  # times the step to the plane, so that it ends inside a curved region
 
 
 def _spread_out(candidates: Array, others: Array) -> Array:
@@ -41,7 +43,7 @@ def first_design(count: int, known: Array, random: np.random.Generator) -> Array
 
 def far_points_needed(inputs: int) -> int:
     """Return how many points a search for unseen regions takes."""
-    return 6 if inputs == 1 else 16 if inputs == 2 else 32
+    return 16 if inputs == 1 else 32 if inputs == 2 else 40
 
 
 def far_points(count: int, radius: float, known: Array, random: np.random.Generator) -> Array:
@@ -53,7 +55,7 @@ def far_points(count: int, radius: float, known: Array, random: np.random.Genera
     inputs = known.shape[1]
     directions = random.standard_normal((count, _CHOICES, inputs))
     directions /= np.linalg.norm(directions, axis=2, keepdims=True)
-    lengths = radius * max(math.sqrt(inputs) / _WIDTH, 1.0) * np.where(np.arange(count) % 3 == 2, _INNER, 1.0)
+    lengths = radius * max(math.sqrt(inputs) / _WIDTH, 1.0) * np.resize(_SHELLS, count)
     return _spread_out(np.clip(lengths[:, None, None] * directions, -radius, radius), known)
 
 
@@ -62,7 +64,7 @@ def unexplained(
 ) -> tuple[int, int] | None:
     """Find the solve among these that most looks like another way to fail, and the response that shows it.
 
-    All the other solves predict a safe margin there, and it has less than half of that. In many inputs, a fit to that
+    All the other solves predict a safe margin there, and it has much less than that. In many inputs, a fit to that
     one solve cannot tell how near to the medians its region comes.
     """
     is_solved, count = solved.is_solved[0], len(goal.margins)
@@ -73,7 +75,7 @@ def unexplained(
     residuals, deviations = residuals[:, places], deviations[:, places]
     expected, deciding = goal.joined(margins - residuals), goal.deciding(margins)
     scores = (residuals / np.maximum(deviations, 1e-150))[deciding, np.arange(len(rows))]
-    scores[(expected <= 0) | (goal.joined(margins) > expected / 2)] = 0.0
+    scores[(expected <= 0) | (goal.joined(margins) > (1 - _DROP) * expected)] = 0.0
     return (rows[worst], int(deciding[worst])) if scores[worst := int(scores.argmin())] < -_SURPRISE else None
 
 
@@ -82,9 +84,13 @@ def stencil(point: Array) -> Array:
     return np.asarray(point - _STEP * np.diag(np.where(point < 0, -1.0, 1.0)))
 
 
-def design_point(point: Array, margin: float, neighbours: Array) -> Array | None:
-    """Return the likeliest failure of the plane through a point's margin and those of its `stencil`, if it has one."""
-    gradient = np.nan_to_num((neighbours - margin) / np.diag(stencil(point) - point))
-    if not (size := gradient @ gradient) or (at_medians := margin - gradient @ point) <= 0:
-        return None
-    return np.asarray(-at_medians / size * gradient)
+def descents(point: Array, margin: float, neighbours: Array) -> Array:
+    """Return two failures of the plane through a point's margin and those of its `stencil`, if it has any.
+
+    One is the likeliest, and the other is the nearest to the point, which suits a small region better.
+    """
+    gradient = np.nan_to_num((neighbours - margin) / np.diag(stencil(point) - point), posinf=0.0, neginf=0.0)
+    if not (size := gradient @ gradient):
+        return point[None][:0]
+    likeliest, nearest = (gradient @ point - margin) / size * gradient, point - _PAST * margin / size * gradient
+    return np.array([likeliest, nearest] if margin > 0 else [likeliest])

@@ -43,18 +43,24 @@ def _standardised(values: Array) -> tuple[Array, float, float]:
     return (values - centre) / scale if scale else 0 * values, centre, scale
 
 
-def tune(x: Array, values: Array, variances: Array, start: Array | None) -> tuple[Array, float]:
+def tune(
+    x: Array, values: Array, variances: Array, start: Array | None, noise: float | None = None
+) -> tuple[Array, float]:
     """Return the logarithms of the most probable hyperparameters, and the log density of the values under them.
 
-    The values (n,) at the points (n, d) may have known error `variances`.
+    The values (n,) at the points (n, d) may have known error `variances`. The search may start from some `noise`, as a
+    share of their variance, since the likelihood has no slope that leads there from none.
     """
     guess = first_guess(x.shape[1], x.shape[1] if x.shape[1] <= _MOST_LENGTHS else 1)
     standard, _, scale = _standardised(values)
     if not scale:
         return guess, -math.inf
     used = tuned_rows(*x.shape)
+    first = np.exp(guess if start is None else start)
+    if noise:
+        first[NOISE], first[LENGTHS:] = noise, np.maximum(first[LENGTHS:], 1.0)
     regression = GaussianProcessRegressor(
-        TrendAndMatern(np.exp(guess if start is None else start)),
+        TrendAndMatern(first),
         alpha=variances[used] / scale**2,
         optimizer=lambda objective, theta, bounds: _most_probable(objective, theta, bounds, guess),
     )

@@ -1,102 +1,81 @@
-"""The keys of the surrogate method, and its loop of planning and solving.
+"""The keys of the surrogate method."""
 
-Each round of planning is a job, whose outcome the run file keeps. So a restart asks for the very same points, even on a
-machine whose fits would round differently.
-"""
+from typing import Annotated, Literal
 
-import copy
-import hashlib
-from dataclasses import replace
-from functools import partial
-from typing import Annotated, Any, ClassVar, Literal
-
-import numpy as np
 from pydantic import Field
 
 from hpcmlmc._schema import BadKey, Count
 from hpcmlmc.methods.normal_source import fingerprint
 from hpcmlmc.methods.options import LevelNumber, Problem, Tolerance, check_level
 from hpcmlmc.methods.surrogate import sizes
+from hpcmlmc.methods.surrogate.earlier_runs import EarlierRuns, RunsFileKey, read_runs
 from hpcmlmc.methods.surrogate.goals import goal_of
-from hpcmlmc.methods.surrogate.notes import Brief, Notes
-from hpcmlmc.methods.surrogate.solved import Batch, SolvedPoints
-from hpcmlmc.methods.surrogate.solving import BatchSolver
+from hpcmlmc.methods.surrogate.notes import Brief
+from hpcmlmc.methods.surrogate.run import SurrogateRun, short_digest
+from hpcmlmc.methods.surrogate.solving import STREAMS, BatchSolver
 from hpcmlmc.models.capabilities import capabilities_of
-from hpcmlmc.runtime.jobs import Job, compute
-from hpcmlmc.runtime.result import Result, StandIns, result_from
-from hpcmlmc.runtime.sampler import Runner, Solve
-
-_USUAL_SOLVES = 1000
-_MOST_SOLVES = 4000  # at which a fit takes seconds and 128 MB for each output
-_PLANNING_SECONDS = 0.5  # of a typical round
-
-
-def _digest(*things: object) -> str:
-    return hashlib.blake2b(repr(things).encode(), digest_size=4).hexdigest()
-
-
-def _plan(brief: Brief, solved: SolvedPoints, notes: dict[str, Any], left: int, solve: Solve) -> dict[str, Any]:
-    from hpcmlmc.methods.surrogate.planner import Planner  # which imports scikit-learn
-
-    return Planner(brief, solve.model, solved, Notes(**copy.deepcopy(notes)), left).plan()
+from hpcmlmc.runtime.result import Result
+from hpcmlmc.runtime.sampler import Runner
 
 
 class Surrogate(Tolerance):
-    """Active-learning Kriging, for a solver that is too slow for more than a few hundred solves."""
+    """Active-learning Kriging, for a solver that is too slow for more than a few hundred solves. With neither
+    `max_solves` nor `max_samples`, it makes at most 1,000."""
 
     type: Literal["surrogate"] = "surrogate"
     batch: Annotated[Count, Field(ge=1, le=1024)] = 8
-    """The points that are solved side by side. Set it to the number of solves that your machine can run at once."""
+    """The points that are solved side by side, at least. Set it to the number of solves that can run at once."""
     level: LevelNumber | None = None
     """Solve on this level alone, and estimate its own quantity. By default most solves are on the coarsest level, a
     few finer ones correct them, and the mesh's error is part of the error."""
+    start_from: RunsFileKey | None = None
+    """A CSV file of earlier runs, with a column for each random input, each output, and the `level` if there are
+    several. Four of its rows are solved again, and must agree."""
 
-    def _first_level(self, problem: Problem) -> int:
-        return capabilities_of(problem.model).converges_from if self.level is None else self.level
+    def _levels(self, problem: Problem) -> range:
+        if self.level is not None:
+            return range(self.level, self.level + 1)
+        return range(capabilities_of(problem.model).converges_from, problem.model.max_level + 1)
+
+    def _earlier_runs(self, problem: Problem) -> EarlierRuns | None:
+        if self.start_from is None:
+            return None
+        names = [margin.output for margin in goal_of(problem).margins]
+        try:
+            return read_runs(self.start_from, problem, names, self._levels(problem))
+        except ValueError as error:
+            raise BadKey("start_from", f"cannot be used: {error}") from None
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
         check_level(self.level, problem)
-        if problem.model.dimension(self._first_level(problem)) == 0:
+        if problem.model.dimension(self._levels(problem)[0]) == 0:
             raise BadKey("type", f'is "{self.type}", but the model has no random input.')
+        self._earlier_runs(problem)
 
-    def _brief(self, problem: Problem, runner: Runner) -> Brief:
-        first, left = self._first_level(problem), runner.solves_left()
-        depths = problem.model.max_level - first + 1 if self.level is None else 1
-        budget = int(min(left, self.max_samples or (_MOST_SOLVES if self.max_solves else _USUAL_SOLVES), _MOST_SOLVES))
-        ran_out = (
-            self.ran_out("ran out") if budget == left else f"The surrogate's limit of {budget:,} solves was reached."
-        )
-        counts = problem.failures.policy == "count"
+    def _brief(self, problem: Problem, left: float) -> Brief:
+        own = min(self.max_samples or (sizes.MOST_SOLVES if self.max_solves else sizes.USUAL_SOLVES), sizes.MOST_SOLVES)
+        key = "method.max_samples" if own == self.max_samples else "the surrogate's own limit"
+        ran_out = self.ran_out("ran out") if left <= own else f"The budget of {own:,} solves ({key}) ran out."
+        levels, counts = self._levels(problem), problem.failures.policy == "count"
         return Brief(
             goal_of(problem),
             problem.seed,
             self.tolerance,
             self.batch,
-            first,
-            depths,
-            depths > 1,
+            levels[0],
+            len(levels),
             counts,
-            budget,
+            int(min(left, own)),
             ran_out,
         )
 
     def run(self, problem: Problem, runner: Runner) -> Result:
-        brief = self._brief(problem, runner)
-        inputs, names = problem.model.dimension(brief.first_level), [each.output for each in brief.goal.margins]
-        name = _digest(problem.quantity.model_dump(mode="json"))
-        solver = BatchSolver(problem, runner, f"surrogate-{name}", names, brief.first_level, brief.depths)
-        solved, notes, left = SolvedPoints.none(inputs, brief.depths, len(names)), {}, brief.budget
-        chain = _digest(name, self.model_dump(mode="json"), problem.failures.policy, left)
-        while True:
-            state = f"{chain}-{notes.get('number', 0)}-{fingerprint(solved.points, solved.outputs)}"
-            (plan,) = compute(
-                runner, Job(f"surrogate-plan-{state}", partial(_plan, brief, solved, notes, left), _PLANNING_SECONDS)
-            )
-            result = result_from(plan["result"]) if plan["result"] else Result()
-            if "batch" not in plan:
-                return result
-            runner.publish(result)
-            batch = Batch(np.array(plan["batch"]["points"]), np.array(plan["batch"]["depths"]), plan["batch"]["reach"])
-            solved, notes = solved + solver(batch), plan["notes"]
-            left = int(min(left - batch.solves, runner.solves_left()))
+        brief, earlier = self._brief(problem, runner.solves_left()), self._earlier_runs(problem)
+        quantity = short_digest(problem.quantity.model_dump(mode="json", exclude={"rel_tol", "abs_tol"}), self.level)
+        names = [margin.output for margin in brief.goal.margins]
+        solver = BatchSolver(problem, runner, f"{STREAMS}{quantity}", names, brief.first_level, brief.depths)
+        keys = self.model_dump(mode="json", exclude={"max_solves", "start_from"})
+        given = fingerprint(*earlier.rows) if earlier else None
+        name = short_digest(quantity, keys, given, problem.failures.policy, brief.budget, brief.depths)
+        return SurrogateRun(brief, solver, name, earlier).run()

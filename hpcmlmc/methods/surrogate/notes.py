@@ -19,10 +19,14 @@ class Brief:
     batch: int
     first_level: int
     depths: int  # the levels that may be used
-    has_bias: bool  # whether the answer is for the limit of the levels
     counts_unsolved: bool
     budget: int
     ran_out: str  # the warning of a run whose budget has ended
+
+    @property
+    def has_bias(self) -> bool:
+        """Whether the answer is for the limit of the levels."""
+        return self.depths > 1
 
 
 @dataclass
@@ -36,7 +40,7 @@ class Notes:
     factors: list[float] = field(default_factory=list)
     depths: int = 1  # that are wanted
     radius: float = 0.0  # out to which unseen regions have been looked for
-    far_rows: list[int] = field(default_factory=list)  # that may still start a search
+    leads: list[int] = field(default_factory=list)  # the rows that may still start a search
     searches: int = 0
     followed: tuple[int, int] = (0, 0)  # the row and the response of the search that is under way
     weights: list[float] = field(default_factory=list)  # of the checks

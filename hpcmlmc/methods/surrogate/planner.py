@@ -58,6 +58,7 @@ class Planner:
         if missing := sizes.first_points(self.brief, self._inputs) - int(self.solved.is_solved[0].sum()):
             if missing > 0 and (self.notes.purpose == "start" or self.solved.is_solved[0].sum() < sizes.FEWEST_POINTS):
                 points = exploration.first_design(self._in_batches(missing), self.solved.points, self._random)
+                self.notes.leads += range(len(self.solved), len(self.solved) + min(len(points), self.left))
                 return self._go_on(("design", Batch.coarse(points)), None)
         if self.notes.purpose == "check":
             answer = self._judge_check()
@@ -242,15 +243,15 @@ class Planner:
                 f"{self.brief.ran_out} The search for regions that the surrogate has not seen was cut short."
             )
         self.notes.radius = radius
-        self.notes.far_rows += (len(self.solved) + np.flatnonzero(batch.is_far)).tolist()
+        self.notes.leads += range(len(self.solved), len(self.solved) + len(batch.points))
         return ("explore", batch) if len(batch.points) else None
 
     def _begin_search(self, assessment: Assessment, solves: int) -> Step | None:
-        """Take the gradient at a far solve that the surrogate cannot explain."""
+        """Take the gradient at a solve that the surrogate cannot explain."""
         goal, notes = self.brief.goal, self.notes
         if not isinstance(goal, FailureGoal) or notes.searches >= _MOST_SEARCHES or notes.gaps:
             return None
-        if (found := exploration.unexplained(goal, assessment.responses, self.solved, notes.far_rows)) is None:
+        if (found := exploration.unexplained(goal, assessment.responses, self.solved, notes.leads)) is None:
             return None
         if solves <= self._inputs:
             notes.gaps.append(
@@ -258,18 +259,19 @@ class Planner:
             )
             return None
         notes.followed, notes.searches = found, notes.searches + 1
-        notes.far_rows.remove(found[0])
+        notes.leads.remove(found[0])
         return "gradient", Batch.coarse(exploration.stencil(self.solved.points[found[0]]), notes.radius)
 
     def _finish_search(self, assessment: Assessment) -> Step | None:
-        """Solve at the design point that the gradient leads to, if that is near enough to matter."""
+        """Solve where the gradient leads, if that is near enough to matter."""
         if self.notes.purpose != "gradient":
             return None
         (row, k), warp = self.notes.followed, assessment.responses.each[self.notes.followed[1]].tuning.warp
         point, outputs = self.solved.points[row], self.solved.outputs[0, k]
         margins = warp.sign * (np.append(outputs[row], outputs[self.notes.first_row :]) - warp.origin)
-        nearest = exploration.design_point(point, margins[0], margins[1:]) if np.isfinite(margins[0]) else None
-        if nearest is None or np.linalg.norm(nearest) > self.notes.radius + 1:
+        points = exploration.descents(point, margins[0], margins[1:]) if np.isfinite(margins[0]) else point[None][:0]
+        points = points[np.abs(points).max(axis=1, initial=0.0) <= self.notes.radius + 1][: self.left]
+        if not len(points):
             return None
-        self.notes.far_rows.append(len(self.solved))
-        return "descent", Batch.coarse(nearest[None], self.notes.radius)
+        self.notes.leads += range(len(self.solved), len(self.solved) + len(points))
+        return "descent", Batch.coarse(points, self.notes.radius)

@@ -18,6 +18,7 @@ from hpcmlmc.sampling.inputs import Inputs
 # These are judgements.
 _RECHOOSE = 1.6  # the growth of the solves after which the scales are chosen again
 _RETUNE = 1.08  # the same, for the hyperparameters
+_NOISY = 1e-2  # of the outputs' variance, from which one search for the hyperparameters starts
 _FEWEST_FOR_A_SLOPE = 6  # corrections, below which a line through them would follow their noise
 
 
@@ -59,10 +60,10 @@ def _choose(
     points, coarse = points[is_solved], outputs[0, is_solved]
 
     def tried(is_physical: bool, warp: Warp) -> tuple[float, Tuning]:
-        x, start = Coordinates(inputs if is_physical else None)(points), None
+        x = Coordinates(inputs if is_physical else None)(points)
+        fits = [tune(x, warp(coarse), 0 * coarse, None)]
         if before and (before.is_physical, before.warp.kind) == (is_physical, warp.kind):
-            start = np.array(before.thetas[0])
-        fits = [tune(x, warp(coarse), 0 * coarse, each) for each in ([None] if start is None else [None, start])]
+            fits += [tune(x, warp(coarse), 0 * coarse, np.array(before.thetas[0]), noise) for noise in (None, _NOISY)]
         theta, density = max(fits, key=lambda fit: fit[1])
         jacobian = float(np.log(warp.slopes(coarse[tuned_rows(*x.shape)])).sum())
         return density + jacobian, Tuning(is_physical, warp, len(coarse), [theta.tolist()], [len(coarse)])

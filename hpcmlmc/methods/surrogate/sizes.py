@@ -7,6 +7,10 @@ import numpy as np
 
 from hpcmlmc.methods.surrogate.notes import Brief
 
+USUAL_SOLVES = 1000
+"""The budget of a study that sets none."""
+MOST_SOLVES = 4000
+"""Of any run. A fit then takes seconds, and 128 MB for each output."""
 FEWEST_POINTS = 3
 """On a level, for a fit."""
 FIRST_DEPTHS = 3

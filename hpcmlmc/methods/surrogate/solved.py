@@ -21,6 +21,12 @@ class SolvedPoints:
         """Start with no solves."""
         return cls(np.empty((0, inputs)), np.empty((depths, outputs, 0)), np.empty(0, dtype=bool))
 
+    @classmethod
+    def from_data(cls, data: dict[str, Any], inputs: int) -> Self:
+        """Rebuild the solves from their fields as plain data."""
+        points = np.array(data["points"], dtype=float).reshape(-1, inputs)
+        return cls(points, np.array(data["outputs"], dtype=float), np.array(data["has_failed"], dtype=bool))
+
     def __len__(self) -> int:
         return len(self.points)
 
@@ -52,6 +58,12 @@ class Batch:
     depths: Any  # (n,) whole numbers
     reach: float = np.inf
     """The radius beyond which a point is far out of the inputs' range, so that a solver may well fail on it."""
+    is_nested: bool = True  # or else each point is solved at its own depth alone
+
+    @classmethod
+    def from_data(cls, data: dict[str, Any]) -> Self:
+        """Rebuild a batch from its fields as plain data."""
+        return cls(np.array(data["points"]), np.array(data["depths"]), data["reach"])
 
     @classmethod
     def coarse(cls, points: Array, reach: float = np.inf) -> Self:

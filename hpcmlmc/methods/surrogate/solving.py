@@ -15,6 +15,9 @@ from hpcmlmc.runtime.solves.batch import Digests, digests_of
 from hpcmlmc.runtime.target import Target
 from hpcmlmc.sampling import streams
 
+STREAMS = "surrogate-"
+"""How the name of each of a surrogate's streams starts."""
+
 
 @dataclass(frozen=True, eq=False)
 class ChosenSolves(Sampler):
@@ -84,6 +87,11 @@ class BatchSolver:
     first_level: int
     depths: int
 
+    @property
+    def inputs(self) -> int:
+        """The normals of a point."""
+        return self.problem.model.dimension(self.first_level)
+
     def __call__(self, batch: Batch) -> SolvedPoints:
         """Solve a batch on all its levels at once.
 
@@ -91,8 +99,9 @@ class BatchSolver:
         """
         is_trial, rows_of = batch.is_far & (self.problem.failures.policy != "count"), {}
         for depth in range(self.depths):
+            is_wanted = batch.depths >= depth if batch.is_nested else batch.depths == depth
             for trial in (False, True):
-                if len(rows := np.flatnonzero((batch.depths >= depth) & (is_trial == trial))):
+                if len(rows := np.flatnonzero(is_wanted & (is_trial == trial))):
                     points = _completed(self.problem, batch.points[rows], level := self.first_level + depth)
                     rows_of[ChosenSolves(self.name, level, points, self.names, trial)] = rows
         summaries = self.runner.sample({sampler: len(rows) for sampler, rows in rows_of.items()})

@@ -5,6 +5,7 @@ the chains have passed by.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -27,6 +28,7 @@ _SAMPLES, _SHARE = 1000, 0.125  # of each stage of subset simulation
 _COMMON = 0.2  # the probability above which plain samples serve
 _FEWEST = 20  # samples in the event, to fit a density to
 _WIDE_SAMPLES, _CHAINS, _STEPS = 1024, 64, 24  # of the search for other regions
+_MANY_INPUTS, _NARROWEST = 30, 0.75  # below 0.71, a part's weights would have no variance
 _HEAVY = 20  # times the probability: the weight above which a region gets a part of the density
 
 
@@ -54,6 +56,16 @@ def _other_regions(margin: Margin, known: Array, radius: float, random: np.rando
     return chains.u[-4 * len(seeds) :]
 
 
+def _fitted(inside: Array) -> Mixture:
+    """Fit a density to samples of an event. In many inputs it is narrowed as they are, which saves many samples."""
+    inputs = inside.shape[1]
+    if inputs <= _MANY_INPUTS:
+        return cross_entropy.fit(inside, np.ones(len(inside)))
+    density = cross_entropy.fit(inside, np.ones(len(inside)), most_parts=2)
+    scale = float(np.clip(np.sqrt(np.median(inside.var(axis=0))), _NARROWEST, 1.0))
+    return Mixture(density.shares, (*density.parts[:2], *(replace(part, rest=scale) for part in density.parts[2:])))
+
+
 def density_for(margin: Margin, known: Array, radius: float, random: np.random.Generator) -> Mixture | None:
     """Fit a density to an event, or return None if it is common. It is looked for out to about `radius`.
 
@@ -66,7 +78,7 @@ def density_for(margin: Margin, known: Array, radius: float, random: np.random.G
         return None
     inside = found.u[found.g <= max(0.0, np.sort(found.g)[_FEWEST])][:, :inputs]
     if found.probability:
-        density = cross_entropy.fit(inside, np.ones(len(inside)))
+        density = _fitted(inside)
     else:
         nearest = Mixture(np.ones(1), (Gaussian.round(inside.mean(axis=0)),))
         density = cross_entropy.defensive_mixture(nearest, radius**2 + inputs)
