@@ -20,6 +20,7 @@ _CHOICES = 6  # for each point, of which the furthest from all others is taken
 _STEP = 0.3  # standard deviations, of a difference quotient. It is long, so that noise does not decide it
 _SURPRISE = 2.0  # predicted deviations
 _DROP = 0.3  # of a predicted margin, that a solve must lack to be worth a search
+_MATERIAL = 0.1  # the same, in the warped output, whose solves are within about 1 of the threshold
 _PAST = 1.2  # times the step to the plane, so that it ends inside a curved region
 
 
@@ -75,6 +76,7 @@ def unexplained(
     residuals, deviations = residuals[:, places], deviations[:, places]
     expected, deciding = goal.joined(margins - residuals), goal.deciding(margins)
     scores = (residuals / np.maximum(deviations, 1e-150))[deciding, np.arange(len(rows))]
+    scores[residuals[deciding, np.arange(len(rows))] > -_MATERIAL] = 0.0
     scores[(expected <= 0) | (goal.joined(margins) > (1 - _DROP) * expected)] = 0.0
     return (rows[worst], int(deciding[worst])) if scores[worst := int(scores.argmin())] < -_SURPRISE else None
 

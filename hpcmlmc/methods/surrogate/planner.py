@@ -36,6 +36,7 @@ _MESH_SHARE = 0.7  # of the tolerance, above which a level is added
 _MOST_CARRIED = 3.0  # of a failed check's factors. The fit to its solves takes up the rest
 _RADII = 2.5, 7.5  # the least and the greatest to which regions are looked for
 _RADIUS_SLACK, _RADIUS_STEP = 0.5, 2.0  # by which it may fall short, and by which it grows while no failure is known
+_AGREEING = 1.5  # tolerances, within which a surrogate must stay when its checks are added to it
 _MOST_SEARCHES = 4
 _MESH_POINTS = 16  # at which the corrections are judged
 _PATIENCE = 96  # points, or four per input, before which no noise ends a run
@@ -60,13 +61,30 @@ class Planner:
                 points = exploration.first_design(self._in_batches(missing), self.solved.points, self._random)
                 self.notes.leads += range(len(self.solved), len(self.solved) + min(len(points), self.left))
                 return self._go_on(("design", Batch.coarse(points)), None)
-        if self.notes.purpose == "check":
-            answer = self._judge_check()
-            if answer.is_within_tolerance or not self._can_improve(answer.assessment):
-                return answer.final()
-            self.notes.factors = np.minimum(answer.assessment.factors, _MOST_CARRIED).tolist()
+        if self.notes.purpose != "check":
+            assessment = self._assess(self._fit(self.solved))
+            return self._go_on(self._next_step(assessment), assessment)
+        answer = self._judge_check()
+        if (
+            self._averages(answer.assessment)
+            if answer.is_within_tolerance
+            else not self._can_improve(answer.assessment)
+        ):
+            return answer.final()
+        self.notes.factors = np.minimum(answer.assessment.factors, _MOST_CARRIED).tolist()
+        self.notes.leads += range(self.notes.first_row, len(self.solved))
         assessment = self._assess(self._fit(self.solved))
+        if answer.is_within_tolerance and self._confirms(assessment, answer.assessment):
+            return answer.final()
+        if not self._can_check(assessment):
+            self.notes.gaps.append(f"{self.brief.ran_out} The last check has cast doubt on the surrogate.")
+            return replace(answer).final()
         return self._go_on(self._next_step(assessment), assessment)
+
+    def _confirms(self, refitted: Assessment, checked: Assessment) -> bool:
+        """Say whether the surrogate still stands once it has learnt from its checks, which may show something new."""
+        is_same = abs(refitted.estimate - checked.estimate) <= _AGREEING * checked.tolerance
+        return is_same and refitted.surrogate_error <= _AGREEING * checked.tolerance and not self._lead(refitted)
 
     @property
     def _inputs(self) -> int:
@@ -166,12 +184,18 @@ class Planner:
     def _is_too_noisy(self) -> bool:
         return 0 < 2 * self.notes.noisy_since <= len(self.solved) >= max(_PATIENCE, 4 * self._inputs)
 
+    def _can_check(self, assessment: Assessment) -> bool:
+        points = sizes.checks(self.brief, 0, self.brief.budget)
+        return self.left > self._solves(points, assessment.responses.depths, sizes.FINER_CHECKS)
+
     def _can_improve(self, assessment: Assessment) -> bool:
         """Say whether more solves could mend an answer that a check has left outside the tolerance."""
-        check = self._solves(
-            sizes.checks(self.brief, 0, self.brief.budget), assessment.responses.depths, sizes.FINER_CHECKS
-        )
-        if self.left <= check or self._is_too_noisy or self.notes.gaps or not assessment.sample.means.std():
+        if (
+            not self._can_check(assessment)
+            or self._is_too_noisy
+            or self.notes.gaps
+            or not assessment.sample.means.std()
+        ):
             return False
         if not assessment.tolerance:
             return assessment.surrogate_error > sizes.NEGLIGIBLE
@@ -246,17 +270,18 @@ class Planner:
         self.notes.leads += range(len(self.solved), len(self.solved) + len(batch.points))
         return ("explore", batch) if len(batch.points) else None
 
+    def _lead(self, assessment: Assessment) -> tuple[int, int] | None:
+        if not isinstance(self.brief.goal, FailureGoal) or self.notes.searches >= _MOST_SEARCHES:
+            return None
+        return exploration.unexplained(self.brief.goal, assessment.responses, self.solved, self.notes.leads)
+
     def _begin_search(self, assessment: Assessment, solves: int) -> Step | None:
         """Take the gradient at a solve that the surrogate cannot explain."""
-        goal, notes = self.brief.goal, self.notes
-        if not isinstance(goal, FailureGoal) or notes.searches >= _MOST_SEARCHES or notes.gaps:
-            return None
-        if (found := exploration.unexplained(goal, assessment.responses, self.solved, notes.leads)) is None:
+        notes = self.notes
+        if notes.gaps or (found := self._lead(assessment)) is None:
             return None
         if solves <= self._inputs:
-            notes.gaps.append(
-                f"{self.brief.ran_out} A solve far from the medians hints at another way to fail, which was not followed."
-            )
+            notes.gaps.append(f"{self.brief.ran_out} A solve hints at another way to fail, which was not followed.")
             return None
         notes.followed, notes.searches = found, notes.searches + 1
         notes.leads.remove(found[0])

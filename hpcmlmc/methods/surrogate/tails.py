@@ -29,6 +29,7 @@ _COMMON = 0.2  # the probability above which plain samples serve
 _FEWEST = 20  # samples in the event, to fit a density to
 _WIDE_SAMPLES, _CHAINS, _STEPS = 1024, 64, 24  # of the search for other regions
 _MANY_INPUTS, _NARROWEST = 30, 0.75  # below 0.71, a part's weights would have no variance
+_REFITS, _REFIT_SAMPLES = 3, 2048
 _HEAVY = 20  # times the probability: the weight above which a region gets a part of the density
 
 
@@ -56,14 +57,23 @@ def _other_regions(margin: Margin, known: Array, radius: float, random: np.rando
     return chains.u[-4 * len(seeds) :]
 
 
-def _fitted(inside: Array) -> Mixture:
-    """Fit a density to samples of an event. In many inputs it is narrowed as they are, which saves many samples."""
-    inputs = inside.shape[1]
-    if inputs <= _MANY_INPUTS:
-        return cross_entropy.fit(inside, np.ones(len(inside)))
-    density = cross_entropy.fit(inside, np.ones(len(inside)), most_parts=2)
-    scale = float(np.clip(np.sqrt(np.median(inside.var(axis=0))), _NARROWEST, 1.0))
-    return Mixture(density.shares, (*density.parts[:2], *(replace(part, rest=scale) for part in density.parts[2:])))
+def _in_many_inputs(inside: Array, margin: Margin, random: np.random.Generator) -> Mixture:
+    """Fit a density that is as narrow as the event's samples, and fit it again to independent samples of its own.
+
+    The states of a chain are so alike that their noise, added up over many inputs, would spoil the weights.
+    """
+    inputs, weights = inside.shape[1], np.ones(len(inside))
+    for _ in range(_REFITS):
+        fitted = cross_entropy.fit(inside, weights, most_parts=2)
+        variances = np.average((inside - np.average(inside, axis=0, weights=weights)) ** 2, axis=0, weights=weights)
+        scale = float(np.clip(np.sqrt(np.median(variances)), _NARROWEST, 1.0))
+        density = Mixture(fitted.shares, (*fitted.parts[:2], *(replace(part, rest=scale) for part in fitted.parts[2:])))
+        drawn = random.standard_normal((_REFIT_SAMPLES, inputs + 1))
+        drawn[:, :inputs] = density.transform(random.random(len(drawn)), drawn[:, :inputs])
+        if len(inside := drawn[margin(drawn) < 0, :inputs]) < _FEWEST:
+            break
+        weights = density.weights(inside)
+    return density
 
 
 def density_for(margin: Margin, known: Array, radius: float, random: np.random.Generator) -> Mixture | None:
@@ -77,8 +87,10 @@ def density_for(margin: Margin, known: Array, radius: float, random: np.random.G
     if found.probability > _COMMON:
         return None
     inside = found.u[found.g <= max(0.0, np.sort(found.g)[_FEWEST])][:, :inputs]
-    if found.probability:
-        density = _fitted(inside)
+    if found.probability and inputs > _MANY_INPUTS:
+        density = _in_many_inputs(inside, margin, random)
+    elif found.probability:
+        density = cross_entropy.fit(inside, np.ones(len(inside)))
     else:
         nearest = Mixture(np.ones(1), (Gaussian.round(inside.mean(axis=0)),))
         density = cross_entropy.defensive_mixture(nearest, radius**2 + inputs)
