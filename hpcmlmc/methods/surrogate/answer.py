@@ -98,7 +98,7 @@ class Answer:
             estimate=estimate,
             std_error=std_error,
             bias=math.nan if is_unknown else bias,
-            interval=goal.interval(estimate, Z95 * std_error + bias),
+            interval=(math.nan, math.nan) if is_unknown else goal.interval(estimate, Z95 * std_error + bias),
             tolerance=self.brief.tolerance_at(estimate),
             state=state,
             levels=self._rows(),

@@ -19,7 +19,7 @@ _SHELLS = 1.0, 0.8, 1.0, 0.6, 1.0, 0.8, 0.9, 0.45  # of the radius, for the far 
 _CHOICES = 6  # for each point, of which the furthest from all others is taken
 _STEP = 0.3  # standard deviations, of a difference quotient. It is long, so that noise does not decide it
 _SURPRISE = 2.0  # predicted deviations
-_DROP = 0.3  # of a predicted margin, that a solve must lack to be worth a search
+_DROP = 0.2  # of a predicted margin, that a solve must lack to be worth a search
 _MATERIAL = 0.1  # the same, in the warped output, whose solves are within about 1 of the threshold
 _PAST = 1.2  # times the step to the plane, so that it ends inside a curved region
 
@@ -40,11 +40,6 @@ def first_design(count: int, known: Array, random: np.random.Generator) -> Array
     if not len(known):
         candidates[0] = 0.0
     return _spread_out(candidates, known)
-
-
-def far_points_needed(inputs: int) -> int:
-    """Return how many points a search for unseen regions takes."""
-    return 16 if inputs == 1 else 32 if inputs == 2 else 40
 
 
 def far_points(count: int, radius: float, known: Array, random: np.random.Generator) -> Array:

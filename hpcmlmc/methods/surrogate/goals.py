@@ -91,6 +91,11 @@ class Goal(ABC):
         """Return the probability and the sign of the tail that it is about, where the study gives no threshold."""
         return None
 
+    @property
+    def is_rare(self) -> bool:
+        """Whether it may be decided far from the bulk of the inputs."""
+        return self.tail() is not None
+
     def least_probability(self, tolerance: float) -> float:
         """Return the probability of the smallest region that could matter."""
         return _SHARE_OF_TAIL * tail[0] if (tail := self.tail()) else _BULK
@@ -126,6 +131,7 @@ class FailureGoal(Goal):
     margins: Sequence[Margin]
     needs_all: bool
     is_compound: bool
+    is_rare = True
 
     def deciding(self, scores: Array) -> IntArray:
         """Return the response whose score (responses, n) has the event's sign at each sample."""

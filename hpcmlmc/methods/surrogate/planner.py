@@ -228,9 +228,9 @@ class Planner:
         if (step := self._finish_search(assessment)) is not None:
             return step
 
-        far = self._in_batches(exploration.far_points_needed(self._inputs)) if radius else 0
+        far = self._in_batches(sizes.far_points(self.brief, self._inputs)) if radius else 0
         spare = self.left - self._solves(self._checks(assessment), notes.depths, sizes.FINER_CHECKS)
-        levels = sizes.depths_missing(self.solved.is_solved.sum(axis=1)[: notes.depths])
+        levels = sizes.depths_missing(self.brief, self.solved.is_solved.sum(axis=1)[: notes.depths])
         free = spare - self._solves(far, notes.depths, sizes.FINER_FAR) - int((levels + 1).sum())
         can_learn = free > 0 and not self._is_too_noisy
         if can_learn and assessment.surrogate_error > _ROUGH * aim and (depths == 1 or not len(levels)):
@@ -262,7 +262,7 @@ class Planner:
     def _explore(self, count: int, radius: float, depths: int, solves: int) -> Step | None:
         points = exploration.far_points(count, radius, self.solved.points, self._random)
         batch = Batch(points, sizes.depths_of(count, depths, sizes.FINER_FAR), radius).within(solves)
-        if len(batch.points) < exploration.far_points_needed(self._inputs):
+        if len(batch.points) < sizes.far_points(self.brief, self._inputs):
             self.notes.gaps.append(
                 f"{self.brief.ran_out} The search for regions that the surrogate has not seen was cut short."
             )

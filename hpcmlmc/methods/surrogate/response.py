@@ -19,7 +19,7 @@ from hpcmlmc.sampling.inputs import Inputs
 _RECHOOSE = 1.6  # the growth of the solves after which the scales are chosen again
 _RETUNE = 1.08  # the same, for the hyperparameters
 _NOISY = 1e-2  # of the outputs' variance, from which one search for the hyperparameters starts
-_FEWEST_FOR_A_SLOPE = 6  # corrections, below which a line through them would follow their noise
+_RIDGE = 0.25  # which keeps points that all lie near the threshold from giving a correction a slope
 
 
 @dataclass(frozen=True)
@@ -75,9 +75,10 @@ def _choose(
 
 def _multiple(before: Array, correction: Array, depth: int) -> float:
     """Fit the multiple of the term before that a correction is. Of the output itself it may differ by a constant."""
-    if depth == 1:
-        before = before - before.mean() if len(before) >= _FEWEST_FOR_A_SLOPE else 0 * before
-    return float(np.clip(before @ correction / (before @ before), -1, 1)) if before.any() else 0.0
+    if depth > 1:
+        return float(np.clip(before @ correction / (before @ before), -1, 1)) if before.any() else 0.0
+    before = before - before.mean()
+    return float(np.clip(before @ correction / (before @ before + _RIDGE), -0.5, 0.5))
 
 
 @dataclass(frozen=True)

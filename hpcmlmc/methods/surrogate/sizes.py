@@ -26,6 +26,7 @@ FEWEST_CHECKS = 8
 """That a run plans for, however small its budget."""
 
 _CHECKS = 16
+_FAR_POINTS = 16, 32, 40  # for one input, two, and more
 _FIRST_CORRECTIONS = 6
 _BUDGET_SHARE = 4  # no batch is filled up to more than this fraction of the budget
 
@@ -38,6 +39,12 @@ def in_batches(brief: Brief, points: int) -> int:
 def first_points(brief: Brief, inputs: int) -> int:
     """Return the size of the first design, which is enough for a plane and some doubt of it."""
     return min(max(2 * inputs + 4, 8), inputs + 12)
+
+
+def far_points(brief: Brief, inputs: int) -> int:
+    """Return the points of a search for unseen regions. A small budget gets fewer, and so does any other quantity."""
+    wanted = _FAR_POINTS[min(inputs, len(_FAR_POINTS)) - 1]
+    return max(min(wanted, brief.budget // _BUDGET_SHARE), _FAR_POINTS[0]) if brief.goal.is_rare else _FAR_POINTS[0]
 
 
 def fewest_solves(brief: Brief, inputs: int) -> int:
@@ -57,9 +64,10 @@ def depths_of(points: int, depths: int, finer: tuple[int, int]) -> Any:
     return np.where(place < finer[1], depths - 1, np.where(place < finer[0], max(depths - 2, min(depths - 1, 1)), 0))
 
 
-def depths_missing(counts: Any) -> Any:
+def depths_missing(brief: Brief, counts: Any) -> Any:
     """Return the depths of the points that would give each level its least, from the solves that it has."""
     depths: list[int] = []
+    first = min(_FIRST_CORRECTIONS, max(brief.budget // _CHECKS, FEWEST_POINTS))
     for depth in range(len(counts) - 1, 0, -1):
-        depths += [depth] * ((_FIRST_CORRECTIONS if depth == 1 else FEWEST_POINTS) - counts[depth] - len(depths))
+        depths += [depth] * ((first if depth == 1 else FEWEST_POINTS) - counts[depth] - len(depths))
     return np.array(depths, dtype=int)
