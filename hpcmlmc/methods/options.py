@@ -7,7 +7,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from hpcmlmc._schema import BadKey, Config, Count, Flag, Positive, Real
-from hpcmlmc.methods.quantities import Quantity, StandardDeviation, Variance
+from hpcmlmc.methods.quantities import NEEDS_ABS_TOL, Quantity, Sensitivity, StandardDeviation, Variance
 from hpcmlmc.models.capabilities import capabilities_of
 from hpcmlmc.models.protocol import Model
 from hpcmlmc.runtime.result import Result
@@ -116,6 +116,11 @@ class Tolerance(Method):
         self._one_of("rel_tol", "abs_tol")
         return self
 
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        if self.rel_tol and isinstance(problem.quantity, Sensitivity):
+            raise BadKey("rel_tol", NEEDS_ABS_TOL)
+
     def tolerance(self, estimate: float) -> float:
         """Return the absolute error that is allowed for this estimate."""
         return self.abs_tol or abs(estimate) * (self.rel_tol or 0.0)
@@ -135,7 +140,8 @@ class Sampling(Tolerance):
     cost: Literal["declared", "measured"] = "declared"
     """The costs that decide the samples by level. With "measured", a run is no longer repeatable bit for bit."""
     sampling: Literal["random", "sobol"] = "random"
-    """"sobol" is randomised quasi-Monte Carlo, with the error taken from 32 independent scramblings."""
+    """"sobol" is randomised quasi-Monte Carlo, with the error taken from 32 independent scramblings. Sobol
+    indices always have Sobol points of their own."""
     extrapolate: Flag = False
     """Richardson extrapolation of each sample's output, for a model that declares its error ratio."""
     screen: Flag = True

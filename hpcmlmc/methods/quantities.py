@@ -8,10 +8,16 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from hpcmlmc._schema import BadKey, Config, Flag, Positive, Real
 from hpcmlmc._types import Array
+from hpcmlmc.models.input_groups import input_groups
+from hpcmlmc.models.protocol import Model
 from hpcmlmc.runtime.target import Margin, Target
+from hpcmlmc.sampling.groups import Groups
 
 Share = Annotated[Real, Field(ge=1e-4, le=1 - 1e-4)]
 """The probability of a quantile or a tail. A rarer one would need more samples than a run can keep."""
+
+NEEDS_ABS_TOL = "cannot be used for Sobol indices, since some may be zero. Give an abs_tol, such as 0.01."
+_MOST_INPUTS = 2000  # with indices of their own. A judgement: each one costs a solve in every row of the design
 
 
 class Quantity(Config):
@@ -38,6 +44,9 @@ class Quantity(Config):
     def target(self, main_output: str | None) -> Target:
         """Return what a solve gives for it. An output that it does not name is the model's main one."""
         return Target(self.output or main_output, needs_finite=self.needs_finite)
+
+    def check(self, model: Model) -> None:
+        """Raise `BadKey` if the quantity does not suit the model."""
 
     @abstractmethod
     def describe(self, output: str, unit: str) -> str:
@@ -223,3 +232,36 @@ class Cdf(Curve, Quantity):
 
     def describe(self, output: str, unit: str) -> str:
         return _with_unit(f"median {output}", unit)
+
+
+class Sensitivity(Quantity):
+    """Each input's first-order and total Sobol index: its share of the output's variance. The estimate is the largest
+    total index, and the errors and `abs_tol` are those of the least certain index."""
+
+    type: Literal["sensitivity"] = "sensitivity"
+    needs_finite = True
+    groups: dict[str, list[str]] | None = None
+    """Inputs that count as one, by a name of your choice: `{ strengths = ["Xt", "Xc"] }`. An item may also be an entry
+    of a list, as "t[0]", or a range of them, as "t[2:5]"."""
+    separate: list[str] | None = None
+    """Lists, such as one draw per ply, whose entries each count as an input. Otherwise a list is one input, unless
+    it is the model's only one."""
+
+    @model_validator(mode="after")
+    def _has_no_relative_tolerance(self) -> Self:
+        if self.rel_tol:
+            raise BadKey("rel_tol", NEEDS_ABS_TOL)
+        return self
+
+    def inputs(self, model: Model, level: int) -> Groups:
+        """Return the columns of a level's normals behind each input that gets indices."""
+        return input_groups(model, level, self.groups, self.separate or ())
+
+    def check(self, model: Model) -> None:
+        if not (count := len(self.inputs(model, 0))):
+            raise BadKey("type", 'is "sensitivity", but the model has no random input.')
+        if count > _MOST_INPUTS:
+            raise BadKey("groups", f"must join the model's {count:,} inputs into at most {_MOST_INPUTS:,}.")
+
+    def describe(self, output: str, unit: str) -> str:
+        return f"largest total Sobol index of the {output}"

@@ -228,6 +228,20 @@ LABELS: dict[str, Label] = {
     "bonds": LineLabel("Bonds between nodes"),
     "steps": LineLabel("Time steps"),
     "nominal": NoLabel("a sweep makes its table of the size effect from it"),
+    # Sobol indices
+    "leading_input": LineLabel("Input that matters most"),
+    "indices": TableLabel(
+        "Sobol indices",
+        {
+            "input": "Input",
+            "first": "First-order",
+            "first_error": "Its error",
+            "total": "Total",
+            "total_error": "Its error",
+        },
+        "The first-order index is the share of the output's variance that an input causes alone. The total index adds "
+        "what it causes together with others.",
+    ),
     # Several quantities
     "conditions": TableLabel(
         "Conditions",

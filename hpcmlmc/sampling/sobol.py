@@ -76,11 +76,11 @@ def _tables(seed: int, stream: str, dimension: int, count: int) -> IntArray:
     return tables.reshape(digits, -1, dimension)
 
 
-def uniforms(seed: int, stream: str, start: int, stop: int, dimension: int) -> Array:
-    """Return the samples `start` to `stop`. Sample i is the point i // REPLICATES of the scrambling i % REPLICATES."""
+def uniforms(seed: int, stream: str, start: int, stop: int, dimension: int, replicates: int = REPLICATES) -> Array:
+    """Return the samples `start` to `stop`. Sample i is the point i // replicates of the scrambling i % replicates."""
     if dimension == 0:
         return np.empty((stop - start, 0))
-    point, replicate = np.divmod(np.arange(start, stop), REPLICATES)
+    point, replicate = np.divmod(np.arange(start, stop), replicates)
     tables = _tables(seed, stream, dimension, max(_DIGIT, int(point[-1]).bit_length()))
     bits = np.zeros((stop - start, dimension), dtype=np.uint64)
     for digit, table in enumerate(tables):

@@ -7,7 +7,7 @@ import math
 from dataclasses import replace
 
 from hpcmlmc.methods.options import Method, Problem, Sampling, Tolerance
-from hpcmlmc.methods.quantities import Mean, Probability
+from hpcmlmc.methods.quantities import Mean, Probability, Sensitivity
 from hpcmlmc.models.capabilities import capabilities_of
 from hpcmlmc.runtime.result import Result
 
@@ -66,6 +66,8 @@ def _for_a_probability(method: Tolerance, problem: Problem, result: Result, budg
 def _for_a_statistic(method: Tolerance, problem: Problem) -> str:
     if method.type == "mc" and problem.model.max_level:
         return 'method.type = "mlmc" would make most of the same number of solves on coarse levels, in far less time.'
+    if isinstance(problem.quantity, Sensitivity):
+        return "Each input costs solves, so joining the minor ones in quantity.groups would stretch this budget."
     is_random = isinstance(method, Sampling) and method.sampling == "random"
     if is_random and isinstance(problem.quantity, Mean) and problem.model.dimension(0) <= _FEW_INPUTS:
         return 'If the output is smooth, method.sampling = "sobol" would suit this budget better.'

@@ -14,6 +14,7 @@ from hpcmlmc.methods.quantities import (
     Probability,
     Quantile,
     Quantity,
+    Sensitivity,
     StandardDeviation,
     Variance,
 )
@@ -56,5 +57,6 @@ QUANTITIES: tuple[type[Quantity], ...] = (
     Quantile,
     ExpectedShortfall,
     Cdf,
+    Sensitivity,
 )
 METHODS: tuple[type[Method], ...] = (Mc, Mlmc, MlmcSr, Importance, Subset, Form, Separable, ControlVariates, Surrogate)

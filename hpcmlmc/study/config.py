@@ -11,7 +11,7 @@ from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo, mod
 from hpcmlmc._schema import BadKey, Config, Count, choose, suggestion
 from hpcmlmc._units import with_units
 from hpcmlmc.methods.options import Method, Problem
-from hpcmlmc.methods.quantities import Probability, Quantity, Variance
+from hpcmlmc.methods.quantities import Probability, Quantity, Sensitivity, Variance
 from hpcmlmc.models.builder import build_model
 from hpcmlmc.models.capabilities import capabilities_of
 from hpcmlmc.models.config import ModelConfig
@@ -38,7 +38,7 @@ def _output_unit(info: ValidationInfo, output: Any) -> str | None:
 
 def _tolerance_units(info: ValidationInfo, quantity: Quantity | None) -> dict[str, str | None]:
     unit = _output_unit(info, quantity and quantity.output)
-    unit = "" if isinstance(quantity, Probability) else None if isinstance(quantity, Variance) else unit
+    unit = "" if isinstance(quantity, Probability | Sensitivity) else None if isinstance(quantity, Variance) else unit
     return {"abs_tol": unit, "rel_tol": ""}
 
 
@@ -153,6 +153,8 @@ class StudyConfig(Config):
             for key, output in quantity.named_outputs().items():
                 self._check_output(f"quantities.{name}.{key}" if name else f"quantity.{key}", output)
         for estimation in self.estimations:
+            with _within(f"quantities.{estimation.name}" if estimation.name else "quantity"):
+                estimation.problem.quantity.check(self.built_model)
             try:
                 estimation.method.check(estimation.problem)
             except BadKey as error:

@@ -14,6 +14,8 @@ from hpcmlmc.methods.multilevel.fixed_count import fixed_count
 from hpcmlmc.methods.multilevel.mlmc import estimator_of
 from hpcmlmc.methods.multilevel.streams import SingleLevel
 from hpcmlmc.methods.options import Problem, Sampling, check_level
+from hpcmlmc.methods.quantities import Sensitivity
+from hpcmlmc.methods.sensitivity.algorithm import one_level_indices
 from hpcmlmc.runtime.result import Result
 from hpcmlmc.runtime.sampler import Runner
 
@@ -65,6 +67,8 @@ class Mc(Sampling):
         return mlmc(searcher, reserve=needed) if is_biased and needed < estimator.runner.solves_left() else search
 
     def run(self, problem: Problem, runner: Runner) -> Result:
+        if isinstance(problem.quantity, Sensitivity):
+            return one_level_indices(problem, self, runner, self.level)
         estimator = estimator_of(problem, self, runner)
         if not (self.rel_tol or self.abs_tol):
             return fixed_count(estimator, self.level)

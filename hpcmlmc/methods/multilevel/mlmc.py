@@ -14,6 +14,7 @@ from hpcmlmc.methods.multilevel.estimators.quantile import (
 )
 from hpcmlmc.methods.multilevel.estimators.variance import VarianceEstimator
 from hpcmlmc.methods.options import Problem, Sampling
+from hpcmlmc.methods.sensitivity.algorithm import multilevel_indices
 from hpcmlmc.runtime.result import Result
 from hpcmlmc.runtime.sampler import Runner
 
@@ -35,6 +36,13 @@ def estimator_of(problem: Problem, options: Sampling, runner: Runner) -> Multile
     return _ESTIMATORS[type(problem.quantity)](problem, options, runner)
 
 
+def plain_mlmc(problem: Problem, options: Sampling, runner: Runner) -> Result:
+    """Estimate any quantity with no selective refinement."""
+    if isinstance(problem.quantity, quantities.Sensitivity):
+        return multilevel_indices(problem, options, runner)
+    return mlmc(estimator_of(problem, options, runner))
+
+
 class Mlmc(Sampling):
     """Many coarse samples, corrected by ever fewer pairs on finer levels."""
 
@@ -42,4 +50,4 @@ class Mlmc(Sampling):
     shares_solves = True
 
     def run(self, problem: Problem, runner: Runner) -> Result:
-        return mlmc(estimator_of(problem, self, runner))
+        return plain_mlmc(problem, self, runner)

@@ -5,7 +5,7 @@ from typing import Literal
 
 from hpcmlmc.methods.multilevel.algorithm import mlmc
 from hpcmlmc.methods.multilevel.estimators.selective import SelectiveEstimator
-from hpcmlmc.methods.multilevel.mlmc import estimator_of
+from hpcmlmc.methods.multilevel.mlmc import plain_mlmc
 from hpcmlmc.methods.options import Problem, SelectiveSampling
 from hpcmlmc.methods.quantities import Probability
 from hpcmlmc.runtime.result import Result
@@ -25,6 +25,6 @@ class MlmcSr(SelectiveSampling):
         if isinstance(problem.quantity, Probability):
             estimator = SelectiveEstimator(problem, self, runner)
             return mlmc(estimator, estimator.schemes(self.form, ("two-level", "all-levels")))
-        result = mlmc(estimator_of(problem, self, runner))
+        result = plain_mlmc(problem, self, runner)
         note = "Selective refinement needs a threshold, which only a probability has, so this run is plain MLMC."
         return replace(result, warnings=(*result.warnings, note))

@@ -12,6 +12,7 @@ from hpcmlmc.methods.normal_source import NormalSource
 from hpcmlmc.methods.options import Problem, Sampling
 from hpcmlmc.methods.samplers import CoupledSampler, lowest_solved
 from hpcmlmc.models.capabilities import capabilities_of
+from hpcmlmc.models.protocol import Model
 from hpcmlmc.runtime import summary as rows
 from hpcmlmc.runtime.sampler import Planned, Runner
 from hpcmlmc.runtime.summary import Summary
@@ -192,14 +193,8 @@ class MultilevelEstimator(ABC):
         return {}, []
 
     def solve_cost(self, data: Streams, level: int) -> float:
-        """Return the cost of one solve: as declared, or if the user prefers, as measured on the nearest timed level."""
-        if self.options.cost == "measured":
-            for timed in range(level, -1, -1):
-                work = [s.summary.work[:, timed] for s in data.values() if s.sampler.level >= timed]
-                if (count := sum(column[rows.TIMED] for column in work)) > 0:
-                    seconds = sum(column[rows.SECONDS] for column in work) / count
-                    return float(seconds * self.model.cost(level) / self.model.cost(timed))
-        return self.model.cost(level)
+        """Return the cost of one solve: as declared, or if the user prefers, as measured."""
+        return measured_cost(self.model, data, level) if self.options.cost == "measured" else self.model.cost(level)
 
     def solves(self, data: Streams, level: int, alone: bool) -> dict[int, float]:
         """Return the solves by level that a sample of a stream is expected to take."""
@@ -218,6 +213,16 @@ class MultilevelEstimator(ABC):
     def purpose(level: int, alone: bool) -> str:
         """Return the part of a stream's name that keeps it independent of the other streams on its level."""
         return "single" if alone and level else "level"
+
+
+def measured_cost(model: Model, data: Streams, level: int) -> float:
+    """Return the seconds of one solve, from those measured on the nearest timed level, or else as declared."""
+    for timed in range(level, -1, -1):
+        work = [s.summary.work[:, timed] for s in data.values() if s.sampler.level >= timed]
+        if (count := sum(column[rows.TIMED] for column in work)) > 0:
+            seconds = sum(column[rows.SECONDS] for column in work) / count
+            return float(seconds * model.cost(level) / model.cost(timed))
+    return model.cost(level)
 
 
 def first_level(level: int, alone: bool) -> int:

@@ -1,0 +1,1 @@
+"""Sobol indices by sampling, on one level or on many."""
