@@ -39,8 +39,10 @@ lint: env
 validate: env
 	$(BIN)/pytest -n 2 --dist worksteal -m validate --timeout 0 -rP $(ARGS)
 
+# NumPy stays as it is: the newest SALib asks for NumPy 2, under which Debian's PETSc bindings do not load.
 bench: env
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[bench]'
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[bench]' \
+		"numpy==$$($(BIN)/python -c 'import numpy; print(numpy.__version__)')"
 	$(BIN)/python -m benchmarks $(ARGS)
 
 paper: env

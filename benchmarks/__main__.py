@@ -21,6 +21,7 @@ from benchmarks import (
     reduced,
     reliability,
     scale,
+    sensitivity,
     shells,
     structures,
 )
@@ -52,6 +53,7 @@ BENCHMARKS = {
     **beams.BENCHMARKS,
     **structures.BENCHMARKS,
     **reduced.BENCHMARKS,
+    **sensitivity.BENCHMARKS,
 }
 
 if unknown := set(sys.argv[1:]) - set(BENCHMARKS):

@@ -44,6 +44,7 @@ WORKED = [
     "guides/own-solver.md",
     "guides/random-fields.md",
     "guides/rare-failure.md",
+    "guides/sensitivity.md",
     "guides/separable.md",
     "guides/several-questions.md",
     "guides/test-data.md",

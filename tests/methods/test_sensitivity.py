@@ -15,9 +15,11 @@ from hpcmlmc.methods.sensitivity.indices import sobol_indices, standardised, var
 from hpcmlmc.methods.sensitivity.polynomial import fit_control
 from hpcmlmc.sampling.streams import normals
 from hpcmlmc.study.solving import solve
+from tests import counting
+from tests.counting import CALLS, calls_of
 from tests.harness import NORMAL, Inline, cli, cli_json, numbers, run, write_study
 from tests.report.test_labels import unlabelled
-from tests.sensitive import Case, designed_on, held_out, named, run_directly, table, weakest
+from tests.sensitive import Case, designed_on, held_out, ishigami_levels, named, run_directly, table, weakest
 
 SHARES = np.array([[0.8, 0.2], [0.8, 0.2]])
 
@@ -163,17 +165,17 @@ def test_indices_that_cannot_be_had_end_short(function, tolerance, reason):
     assert math.isnan(result.estimate) == ("same" in reason)
 
 
+def counted(level, x0, x1, x2):
+    CALLS.extend(x0)
+    return ishigami_levels(level, x0, x1, x2)
+
+
 @pytest.mark.parametrize("method", ["mc", "mlmc"])
 @pytest.mark.parametrize("most", [20, 150, 700, 3000])
 def test_max_solves_is_kept_to_and_used(method, most):
-    calls, case = [], designed_on()["Ishigami with levels"]
-
-    def counted(level, **inputs):
-        calls.append(len(inputs["x0"]))
-        return case.function(level, **inputs)
-
-    result = run(replace(case, function=counted).study(type=method, max_solves=most, abs_tol=0.002))
-    assert sum(calls) == solves(result) <= most
+    case = replace(designed_on()["Ishigami with levels"], function=counted)
+    result, calls = calls_of(lambda: run(case.study(type=method, max_solves=most, abs_tol=0.002)))
+    assert len(calls) == solves(result) <= most
     assert result.state == "short"
     assert "method.max_solves" in result.warnings[0]
     if most == 20:
@@ -211,18 +213,12 @@ def test_failed_solves_stop_the_run_at_their_own_address_or_are_skipped(tmp_path
 
 
 def test_two_outputs_share_their_solves():
-    calls = []
-
-    def function(level, x0, x1):
-        calls.append(len(x0))
-        return {"one": 2 * x0 + x1, "other": x0 + 2 * x1}
-
-    study = case_of(function).study(max_solves=10_000)
-    del study["quantity"]
-    result = run(study | {"quantities": {name: {"type": "sensitivity", "output": name} for name in ("one", "other")}})
-    assert_right(result.results["one"], SHARES)
-    assert_right(result.results["other"], SHARES[:, ::-1])
-    assert sum(calls) == solves(result) == solves(result.results["one"])
+    quantities = {name: {"type": "sensitivity", "output": name} for name in ("reserve", "strain")}
+    method = {"type": "mlmc", "abs_tol": 0.05, "max_solves": 10_000}
+    result, calls = calls_of(lambda: run(counting.study(method, quantities=quantities)))
+    assert_right(result.results["reserve"], np.array([[1, 0]] * 2))
+    assert_right(result.results["strain"], np.array([[0.36, 0.64]] * 2))
+    assert len(set(calls)) == len(calls) == solves(result) < sum(map(solves, result.results.values()))
 
 
 def test_the_answer_is_the_same_on_any_workers_and_after_a_looser_run(tmp_path):
@@ -258,7 +254,7 @@ def test_the_commands_on_real_ranks(tmp_path):
     path = write_study(tmp_path, source, **keys)
     found = cli_json("run", path, cwd=tmp_path, ranks=3)
     assert found["indices"] == run(Study.from_file(path)).indices
-    assert "Sobol indices" in cli("status", "study.h5", cwd=tmp_path).stdout
+    assert "First-order" in str(hpcmlmc.load(tmp_path / "study.h5"))
     cli("export", "study.h5", "--out", "tables", cwd=tmp_path)
     assert (tmp_path / "tables" / "indices.csv").read_text().startswith("input,first,first_error,total,total_error")
     assert json.loads((tmp_path / "tables" / "result.json").read_text())["leading_input"] == "x"
@@ -268,10 +264,9 @@ def _coverage(case, results):
     values, errors = np.array([list(table(result)) for result in results]).swapaxes(0, 1)
     covered = (abs(values - case.truth) <= 1.96 * errors).mean(axis=0)
     real = np.sqrt(((values - case.truth) ** 2).mean(axis=0)).max()
-    print(
-        f"coverage {covered.min():.3f} of the worst index, {covered.mean():.3f} of all;",
-        f"error {real / case.tolerance:.2f}; {np.mean([sum(n.samples for n in r.levels) for r in results]):,.0f} samples",
-    )
+    samples = np.mean([sum(row.samples for row in result.levels) for result in results])
+    print(f"coverage {covered.min():.3f} of the worst index, {covered.mean():.3f} of all;", end=" ")
+    print(f"error {real / case.tolerance:.2f}; {samples:,.0f} samples")
     assert covered.min() >= 0.92
     return real
 
