@@ -16,7 +16,7 @@ from tests.harness import NORMAL, run
 from tests.sensitive import Case, by_quadrature, designed_on, held_out, named, normal_rule, run_directly, table
 
 SEEDS = 20
-POWERS = range(6, 16)  # of two, for SALib's rows
+POWERS = range(7, 15)  # of two, for SALib's rows
 TIMED_SOLVES = 100
 MODES = 1, 3
 
@@ -65,7 +65,8 @@ def _theirs(case, level, power):
     from SALib.sample.sobol import sample
 
     model, count, errors = Study(**case.study())._resolved.model, len(case.inputs), []
-    problem = {"num_vars": count, "names": sorted(case.inputs), "bounds": [[0, 1]] * count}
+    names = np.array(sorted(case.inputs))  # under pandas 3, SALib 1.5.1 fails on a list
+    problem = {"num_vars": count, "names": names, "bounds": [[0, 1]] * count}
     for seed in range(1, SEEDS + 1):
         points = sample(problem, 2**power, calc_second_order=False, seed=seed)
         outputs = model.evaluate(level, ndtri(points.clip(2.0**-32)))

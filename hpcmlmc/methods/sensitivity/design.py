@@ -15,6 +15,7 @@ from hpcmlmc.sampling import sobol, streams
 REPLICATES = 16
 """The independent scramblings. A judgement: more would lose what Sobol points gain, and fewer would blur the error."""
 
+_BLOCK_SECONDS = 1e-3  # as measured, about what the runtime spends on a block besides its solves
 _SOBOL_COLUMNS = 128  # a judgement: later normals are a field's small modes, on which Sobol points gain nothing
 
 
@@ -45,8 +46,16 @@ def design_points(seed: int, stream: str, start: int, stop: int, owner: IntArray
     return np.where(from_b, b[row - row[0]], a[row - row[0]])
 
 
+@dataclass(frozen=True, eq=False)
+class DoublingSampler(OutputSampler):
+    """Samples a stream that grows by doubling, so that fine steps in its count would only cost a quick model calls."""
+
+    def has_large_batches(self, model: Model) -> bool:
+        return model.cost(0) < _BLOCK_SECONDS
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
-class PickFreezeSampler(OutputSampler):
+class PickFreezeSampler(DoublingSampler):
     """Solves the design on a level, and on the one below for a correction.
 
     Each point is a sample of its own, so that the points of a row spread over the workers and have their own addresses.

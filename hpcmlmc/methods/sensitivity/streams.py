@@ -11,12 +11,11 @@ from hpcmlmc.methods.multilevel.estimators.base import MultilevelEstimator, Stre
 from hpcmlmc.methods.normal_source import NormalSource
 from hpcmlmc.methods.options import Problem, Sampling
 from hpcmlmc.methods.quantities import Sensitivity
-from hpcmlmc.methods.samplers import OutputSampler
 from hpcmlmc.methods.sensitivity.controls import LevelFit, bounded_columns
-from hpcmlmc.methods.sensitivity.design import REPLICATES, PickFreezeSampler, owners
+from hpcmlmc.methods.sensitivity.design import REPLICATES, DoublingSampler, PickFreezeSampler, owners
 from hpcmlmc.methods.sensitivity.indices import Control, variance_terms
 from hpcmlmc.methods.sensitivity.terms import IndexTerm
-from hpcmlmc.runtime.blocks import is_quick, round_up
+from hpcmlmc.runtime.blocks import round_up
 from hpcmlmc.runtime.sampler import Runner, Sampler
 from hpcmlmc.runtime.summary import REPEATED, SOLVES, Summary
 
@@ -46,7 +45,7 @@ class IndexStreams:
         self._draws = NormalSource(problem.seed)
         self._designs: dict[int, PickFreezeSampler] = {}
         self._data: dict[int, Stream] = {}
-        self._fitting: dict[int, OutputSampler] = {}
+        self._fitting: dict[int, DoublingSampler] = {}
         self._fits: dict[int, LevelFit] = {}
 
     @property
@@ -70,11 +69,13 @@ class IndexStreams:
             )
         return self._designs[level]
 
-    def fitting(self, level: int) -> OutputSampler:
+    def fitting(self, level: int) -> DoublingSampler:
         """Return the sampler of the points that a level's polynomials are fitted to. They are those of a mean."""
         if level not in self._fitting:
             purpose, first = MultilevelEstimator.purpose(level, level == self.coarsest), self.design(level).first
-            self._fitting[level] = OutputSampler(self._draws, purpose, level, first, self.extrapolation, keep=_MOST_FIT)
+            self._fitting[level] = DoublingSampler(
+                self._draws, purpose, level, first, self.extrapolation, keep=_MOST_FIT
+            )
         return self._fitting[level]
 
     def points_on(self, level: int, rows: int) -> dict[Sampler, int]:
@@ -83,7 +84,7 @@ class IndexStreams:
         if len(self.names) > 1 and (level == self.coarsest or rows > REPLICATES):
             points = rows * self.width
             wanted[self.fitting(level)] = min(points // 2, max(points // 4, _EARLY_FIT), _MOST_FIT)
-        return {sampler: round_up(count, is_quick(self.model)) for sampler, count in wanted.items()}
+        return {sampler: round_up(count, sampler.has_large_batches(self.model)) for sampler, count in wanted.items()}
 
     def points(self, rows: RowCounts) -> dict[Sampler, int]:
         """Return the samples that each stream needs for these rows."""
@@ -150,11 +151,14 @@ class IndexStreams:
 
     def _controls(self, level: int, summary: Summary | None, rows: int) -> list[Control]:
         """Fit a level's polynomials, unless they have no new samples, and evaluate them on its design."""
+        from threadpoolctl import threadpool_limits
+
         if summary is None:
             return []
         design = self.design(level)
         if level not in self._fits or self._fits[level].samples != summary.samples:
             normals = self.fitting(level).normals(self.model, 0, summary.samples)
             outputs = summary.values[: level - design.first + 1]
-            self._fits[level] = LevelFit.of(normals, outputs, bounded_columns(self.model, level))
+            with threadpool_limits(1, "blas"):  # so that its last digits are the same in a command and in a script
+                self._fits[level] = LevelFit.of(normals, outputs, bounded_columns(self.model, level))
         return self._fits[level].controls(design, list(self._inputs(self.model, level).values()), rows)
