@@ -48,7 +48,7 @@ class IndexRun:
         self.has_spent_its_budget = False
         self._known_bias = None if level is None else bias
 
-    def first_rows(self) -> dict[int, int]:
+    def first_rows(self) -> RowCounts:
         """Plan the warm-up of the levels that every run needs, or the least one if the budget is small."""
         levels = range(self.streams.coarsest, self.min_level + 1)
         rows = dict.fromkeys(levels, self.streams.first_rows)

@@ -72,8 +72,8 @@ class IndexEstimate:
     def _remainder(self, sizes: Array) -> Array:
         """Return the bias that corrections of these sizes (steps, 2, inputs) would leave."""
         if self._known_bias is not None or not self.steps or self.finest == self._base == self.streams.model.max_level:
-            return np.zeros_like(self.values) + (0.0 if self._known_bias is None else self._known_bias)
-        found, r = np.zeros_like(self.values), self.streams.options.r
+            return np.full(self.values.shape, 0.0 if self._known_bias is None else self._known_bias)
+        found, r = np.zeros(self.values.shape), self.streams.options.r
         for ratio in np.unique(self._ratios):
             own = self._ratios == ratio
             found[own] = remaining_error(sizes[:, own], float(ratio), r, bool(self.streams.extrapolation))

@@ -4,7 +4,7 @@ It is fitted to samples of its own, so a poor fit costs solves and cannot bias a
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,14 +29,16 @@ _EXACT = 1e-20  # a share of the variance that only rounding leaves
 Factor = tuple[int, int]  # a column and a degree
 Monomial = tuple[Factor, ...]  # in different columns, in their order
 
+_legendre: Callable[[Array, int], Array] = legendre.legvander
+_hermite: Callable[[Array, int], Array] = hermite_e.hermevander
+
 
 def _orthonormal(normals: Array, is_bounded: bool, degree: int) -> Array:
     """Return one column's polynomials (degree + 1, n): Legendre's of its probability, or Hermite's of itself."""
+    orders = np.arange(degree + 1)
     if is_bounded:
-        return np.asarray(
-            (legendre.legvander(erf(normals / 2**0.5), degree) * np.sqrt(2 * np.arange(degree + 1) + 1)).T
-        )
-    return np.asarray((hermite_e.hermevander(normals, degree) / np.sqrt(np.cumprod([1, *range(1, degree + 1)]))).T)
+        return np.asarray((_legendre(erf(normals / 2**0.5), degree) * np.sqrt(2 * orders + 1)).T)
+    return np.asarray((_hermite(normals, degree) / np.sqrt(np.cumprod(orders.clip(1)))).T)
 
 
 def _values(normals: Array, bounded: BoolArray, factors: Iterable[Factor]) -> dict[Factor, Array]:
