@@ -35,6 +35,7 @@ def main(args: Namespace) -> int:
         ("Output at their means", describe(solved)),
         *((f"  {name}", value) for name, value in output_lines(solved)),
         *thresholds,
+        *((f"Method {each.name}".strip(), each.choice.explanation) for each in study.estimations if each.choice),
         *found.items(),
     ]
     heading = "# The study as it was understood, with its defaults."

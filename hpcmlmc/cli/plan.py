@@ -60,7 +60,7 @@ def _control(args: Namespace, pool: Pool) -> int:
         return EXIT_STATUS[result.state]
     first = next(iter(facts.by_name(result).values()))
     pilot = replace(first, warnings=result.warnings)
-    _show(args, combined(predictions[: len(study.estimations)], shares=study.config.method.shares_solves), pilot)
+    _show(args, combined(predictions[: len(study.estimations)], shares=study.shares_solves), pilot)
     return 0
 
 

@@ -30,9 +30,7 @@ def _control(args: Namespace, pool: Pool) -> int:
     first = {key: values[0] for key, values in map(parse_sweep, args.sweep)}
     study = read_study(args, **first)
     out = args.out or Path(f"{args.study.stem}.h5")
-    heading = (
-        f"{args.study}: {study.config.method.type} on {describe_pool(pool)}, solver {study.solver}, saving to {out}"
-    )
+    heading = f"{args.study}: {study.methods} on {describe_pool(pool)}, solver {study.solver}, saving to {out}"
     with prints_to_stderr(), display(heading) as observer:
         segment = RunSegment(out, walltime, interval, elapsed(args), cpu_before=0.0, observer=observer)
         if args.sweep:

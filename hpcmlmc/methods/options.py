@@ -7,7 +7,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from hpcmlmc._schema import BadKey, Config, Count, Flag, Positive, Real
-from hpcmlmc.methods.quantities import NEEDS_ABS_TOL, Quantity, Sensitivity, StandardDeviation, Variance
+from hpcmlmc.methods.quantities import NEEDS_ABS_TOL, Probability, Quantity, Sensitivity, StandardDeviation, Variance
 from hpcmlmc.models.capabilities import capabilities_of
 from hpcmlmc.models.protocol import Model
 from hpcmlmc.runtime.result import Result
@@ -98,6 +98,13 @@ class Method(Config):
     @abstractmethod
     def run(self, problem: Problem, runner: Runner) -> Result:
         """Estimate the problem's quantity from samples that the runner supplies."""
+
+
+def usual_tolerance(quantity: Quantity) -> dict[str, float | None]:
+    """Return the tolerance keys of a method that may be given none: a surrogate, or one that a study has chosen."""
+    if isinstance(quantity, Sensitivity):
+        return {"rel_tol": None, "abs_tol": 0.02}
+    return {"rel_tol": 0.1 if isinstance(quantity, Probability | Variance) else 0.01, "abs_tol": None}
 
 
 class Tolerance(Method):

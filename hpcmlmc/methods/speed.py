@@ -25,3 +25,8 @@ def affords_many_solves(model: Model, level: int) -> bool:
     A function of one sample that does not state its cost may well wrap a slow solver.
     """
     return model.cost(level) < (_CHEAP_GUESSED_SOLVE if capabilities_of(model).guesses_cost else _CHEAP_SOLVE)
+
+
+def is_assumed_slow(model: Model) -> bool:
+    """Say whether a model states no cost, and is of a kind that usually wraps a slow solver."""
+    return capabilities_of(model).guesses_cost and model.cost(0) >= _CHEAP_GUESSED_SOLVE

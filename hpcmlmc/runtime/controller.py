@@ -135,7 +135,7 @@ class Controller:
         return replace(
             result,
             quantity=labels.quantity,
-            method=labels.method,
+            method=result.method or labels.method,
             solver=labels.solver,
             warnings=(*result.warnings, *notes),
             details=result.details | self._remarks | details,

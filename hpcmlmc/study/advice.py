@@ -15,6 +15,7 @@ _WORTH_A_CHANGE = 2.0  # the factor by which another method must be cheaper
 _UNSEEN = 1e-4  # the probability that is assumed of a failure which the run has not seen
 _USUAL_TOLERANCE = 0.1  # relative, where there is none, or an absolute one has no estimate to go with it
 _GRADIENTS = 8  # of a search for a design point, with its line searches
+_SURROGATE_SOLVES = 1000  # up to which a surrogate gains more for a statistic than Sobol points do
 _FEW_INPUTS = 50  # up to which importance sampling fits its density, and Sobol points gain much
 
 
@@ -30,6 +31,8 @@ def _solves_by_method(problem: Problem, probability: float, tolerance: float) ->
         solves["importance"] = stages * (500 + 2 * samples)
     if not can.not_smooth:
         solves["form"] = 2 * _GRADIENTS * (inputs + 1) + stages * samples
+    if inputs <= _FEW_INPUTS and not can.not_smooth:
+        solves["surrogate"] = (80 + 5 * inputs) * max(_USUAL_TOLERANCE / tolerance, 1.0) ** 0.5
     if can.reduction:
         solves["importance"] = 200 + can.reduction.solves_to_build
     return solves
@@ -52,7 +55,7 @@ def _for_a_probability(method: Tolerance, problem: Problem, result: Result, budg
     own = solves.get(method.type, min(solves.get("mc", math.inf), solves.get("mlmc-sr", math.inf)))
     best = min(solves, key=solves.__getitem__)
     if best != method.type and _WORTH_A_CHANGE * solves[best] < own:
-        if_smooth = ", if the output is smooth" if best == "form" else ""
+        if_smooth = ", if the output is smooth" if best in ("form", "surrogate") else ""
         advice = f'method.type = "{best}" would suit this budget better{if_smooth}'
         advice += f": it would take roughly {_about(solves[best])} solves."
     else:
@@ -69,6 +72,11 @@ def _for_a_statistic(method: Tolerance, problem: Problem) -> str:
     if isinstance(problem.quantity, Sensitivity):
         return "Each input costs solves, so joining the minor ones in quantity.groups would stretch this budget."
     is_random = isinstance(method, Sampling) and method.sampling == "random"
+    if (
+        problem.model.dimension(problem.model.max_level) <= _FEW_INPUTS / 2
+        and (method.max_solves or 0) <= _SURROGATE_SOLVES
+    ):
+        return 'If the output is smooth, method.type = "surrogate" would suit this budget better.'
     if is_random and isinstance(problem.quantity, Mean) and problem.model.dimension(0) <= _FEW_INPUTS:
         return 'If the output is smooth, method.sampling = "sobol" would suit this budget better.'
     return "No other method is likely to do much better with this budget."
@@ -78,6 +86,8 @@ def with_advice(method: Method, problem: Problem, result: Result) -> Result:
     """Add a warning to a result that `max_solves` has ended short."""
     has_run_out = result.state == "short" and any("method.max_solves" in warning for warning in result.warnings)
     if not (has_run_out and method.max_solves and isinstance(method, Tolerance)):
+        return result
+    if method.type == "surrogate":  # which says itself why it is short, and whose error follows no rate
         return result
     if isinstance(problem.quantity, Probability):
         advice = _for_a_probability(method, problem, result, method.max_solves)

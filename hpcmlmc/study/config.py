@@ -20,6 +20,7 @@ from hpcmlmc.models.user_class import ClassConfig
 from hpcmlmc.runtime.solver_errors import SolverErrorPolicy
 from hpcmlmc.study import catalogue
 from hpcmlmc.study.estimation import Estimation
+from hpcmlmc.study.open_method import OpenMethod, names_no_type
 
 _TOLERANCES = ("rel_tol", "abs_tol")
 _MOST_QUANTITIES = 100  # a judgement: more thresholds than this are a distribution function
@@ -79,6 +80,8 @@ def _method(value: Any, info: ValidationInfo) -> Method:
     quantities = list((info.data.get("quantities") or {"": info.data.get("quantity")}).values())
     served = next((each for each in quantities if each is None or not _own_tolerance(each)), quantities[0])
     value = with_units(value, _tolerance_units(info, served))
+    if names_no_type(value):
+        return OpenMethod.of(value, info)
     if not (served and _own_tolerance(served) and isinstance(value, Mapping)) or set(value) & set(_TOLERANCES):
         return choose(value, "type", catalogue.METHODS, info)
     method = choose({**value, **_own_tolerance(served)}, "type", catalogue.METHODS, info)
@@ -86,6 +89,8 @@ def _method(value: Any, info: ValidationInfo) -> Method:
 
 
 def _dump(table: Config) -> dict[str, Any]:
+    if isinstance(table, OpenMethod):
+        return table.table()
     data = table.model_dump(mode="json", exclude_none=True)
     return {"type": data["type"], **data}
 
@@ -103,7 +108,9 @@ class StudyConfig(Config):
     model: Annotated[ModelConfig, PlainValidator(_model), PlainSerializer(_dump)]
     quantity: _Quantity | None = None
     quantities: dict[str, _Quantity] | None = None
-    method: Annotated[Method, PlainValidator(_method), PlainSerializer(_dump)]
+    method: Annotated[Method, PlainValidator(_method), PlainSerializer(_dump)] = Field(
+        default_factory=dict, validate_default=True
+    )
     failures: SolverErrorPolicy = Field(default_factory=SolverErrorPolicy)
 
     @model_validator(mode="before")
@@ -128,11 +135,13 @@ class StudyConfig(Config):
         """Each quantity with its method, in the study's order."""
         found = []
         for name, quantity in self._quantities().items():
-            method = self.method
-            if own := _own_tolerance(quantity):
-                method = method.model_validate({key: getattr(method, key) for key in method.model_fields_set} | own)
             problem = Problem(self.built_model, quantity, self.seed, 1 / len(self._quantities()), self.failures)
-            found.append(Estimation(name, problem, method, self.model))
+            method, own, choice = self.method, _own_tolerance(quantity), None
+            if isinstance(method, OpenMethod):
+                method = (choice := method.choice(problem, own)).method
+            elif own:
+                method = method.model_validate({key: getattr(method, key) for key in method.model_fields_set} | own)
+            found.append(Estimation(name, problem, method, self.model, choice))
         return tuple(found)
 
     def _quantities(self) -> dict[str, Quantity]:
@@ -144,8 +153,6 @@ class StudyConfig(Config):
             raise BadKey("quantity", "is missing.")
         if self.quantity is not None and self.quantities is not None:
             raise BadKey("quantities", "cannot be given together with quantity. Give that one a name too.")
-        if self.failures.policy not in self.method.policies:
-            raise BadKey("failures.policy", f'cannot be "{self.failures.policy}" with the method "{self.method.type}".')
         for name, quantity in self._quantities().items():
             if self.failures.policy == "count" and not isinstance(quantity, Probability):
                 which = f", which {name} is not" if name else ""
@@ -153,6 +160,8 @@ class StudyConfig(Config):
             for key, output in quantity.named_outputs().items():
                 self._check_output(f"quantities.{name}.{key}" if name else f"quantity.{key}", output)
         for estimation in self.estimations:
+            if (policy := self.failures.policy) not in estimation.method.policies:
+                raise BadKey("failures.policy", f'cannot be "{policy}" with the method "{estimation.method.type}".')
             with _within(f"quantities.{estimation.name}" if estimation.name else "quantity"):
                 estimation.problem.quantity.check(self.built_model)
             try:

@@ -1,8 +1,9 @@
 """One quantity of a study, with the method that estimates it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
+from hpcmlmc.methods.automatic import Choice
 from hpcmlmc.methods.options import Method, Problem
 from hpcmlmc.methods.quantities import Probability
 from hpcmlmc.methods.reduced.route import run_method
@@ -23,10 +24,19 @@ class Estimation:
     problem: Problem
     method: Method
     model_config: ModelConfig
+    choice: Choice | None = None  # if the study has left the method open
 
     def run(self, runner: Runner) -> Result:
         """Estimate the quantity, by way of the model's reduced model if it has one that serves."""
-        return run_method(self.method, self.problem, runner)
+        if self.choice is None:
+            return run_method(self.method, self.problem, runner)
+        runner.remark({"method_choice": self.choice.explanation})
+        result = run_method(self.method, self.problem, runner)
+        if (following := self.choice.after(result, runner.solves_left())) is None:
+            return result
+        runner.remark({"method_choice": f"{self.choice.explanation} {following.explanation}"})
+        runner.publish(Result(method=following.method.type))
+        return replace(run_method(following.method, self.problem, runner), method=following.method.type)
 
     def name_and_unit(self, output: str | None) -> tuple[str, str]:
         """Return what a summary calls an output, and its unit, which is empty if it has none or it is unknown."""

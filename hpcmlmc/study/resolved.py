@@ -62,6 +62,16 @@ class ResolvedStudy:
         return replace(self, config=StudyConfig.model_construct(**keys))
 
     @property
+    def shares_solves(self) -> bool:
+        """Whether all its quantities are estimated from the same samples."""
+        return all(each.method.shares_solves for each in self.estimations)
+
+    @property
+    def methods(self) -> str:
+        """The name of its method, or of each if it has chosen several."""
+        return " and ".join(dict.fromkeys(each.method.type for each in self.estimations))
+
+    @property
     def solver(self) -> str:
         """The name of what solves the model."""
         return capabilities_of(self.model).solver

@@ -101,12 +101,14 @@ def _answer_all(study: ResolvedStudy, procedure: Procedure, run: Run) -> None:
         return with_data_range(estimation.problem, controller, result)
 
     unfinished = list(study.estimations)
-    repeats = run.max_solves and len(unfinished) > 1 and study.config.method.shares_solves
+    repeats = run.max_solves and len(unfinished) > 1 and study.shares_solves
     for repeat in range(1 + _LATER_PASSES if repeats else 1):
         results = []
         for done, estimation in enumerate(unfinished):
             if estimation.name and not repeat:
                 run.observer.note(f"Estimating {estimation.name}: {estimation.question.labels.quantity}")
+            if estimation.choice and not repeat:
+                run.observer.note(f"The method {estimation.choice.explanation}")
             question, share = estimation.question, 1 / (len(unfinished) - done)
             results.append(run.answer(question, partial(answer, estimation), share, partial(finish, estimation)))
         unfinished = [each for each, result in zip(unfinished, results, strict=True) if not result.converged]

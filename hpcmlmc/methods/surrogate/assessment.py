@@ -17,12 +17,13 @@ from hpcmlmc.methods.surrogate.responses import Prediction, Responses
 from hpcmlmc.sampling.mixture import Mixture
 from hpcmlmc.sampling.sobol import REPLICATES
 
-# These are judgements.
+SAMPLING_SHARE = 0.25
+"""Of the tolerance, for the error of sampling the surrogate. It is a judgement, as are the numbers below."""
+
 _FIRST_SAMPLES, _MOST_PREDICTED = 2**12, 2**16  # for which the surrogate's deviations are predicted
 _MOST_SAMPLES = 2**22  # for which its means are, which takes about a minute at 1,000 solves
 _MOST_NORMALS = 2**22  # that are held at once
 _FEWEST_AT_STAKE = 24  # effective samples, that an error and a batch may rest on
-_SAMPLING_SHARE = 0.25  # of the tolerance
 _FLOOR_SHARE = 0.125  # of the tolerance, which the least deviation of a prediction stands for
 _LARGEST_FLOOR = 0.03  # of the warped output, whose solves are within about 1 of its origin
 
@@ -186,6 +187,20 @@ class Assessment:
         keys = np.log(np.maximum(chances, 1e-300)) + random.gumbel(size=len(chances))
         return np.argsort(-keys, kind="stable")[:count]
 
+    @property
+    def coarsest_spreads(self) -> Array:
+        """The deviations (responses, n) that the coarsest level's process gives itself, with its part of the floor."""
+        return np.asarray(np.hypot(self.prediction.deviations[0], self.floor / math.sqrt(len(self.factors))))
+
+    def corrected(self, points: Array, predicted: Array, solved: Array, weights: Array) -> Self:
+        """Add the weighted mean of what the checks' errors on the coarsest level do to the quantity."""
+        influence, expected = self.goal.influence(self.sample), self.error_of(self.coarsest_spreads)
+        assert influence
+        changes = weights * (influence(solved) - influence(predicted))
+        scatter = changes.std(ddof=1) * math.sqrt(1 + 2 / len(changes))  # with its own uncertainty
+        factors = np.append(max(scatter / expected, 1.0) if expected else 1.0, self.factors[1:])
+        return replace(self, factors=factors, averaged=len(changes), correction=float(changes.mean()))
+
     def _errors_of(self, sample: Sample) -> Errors:
         replicates = np.array([self.goal.values(sample[first::REPLICATES]) for first in range(REPLICATES)])
         values, sampling = self.goal.values(sample), replicates.std(axis=0, ddof=1) / math.sqrt(REPLICATES)
@@ -197,7 +212,7 @@ class Assessment:
         sample, inputs = self.sample, self.points.shape[1]
         while True:
             errors, count = self._errors_of(sample), len(sample.weights)
-            aim = _SAMPLING_SHARE * max(self.tolerance_at(errors.values[0]), self.surrogate_error, self.mesh_error)
+            aim = SAMPLING_SHARE * max(self.tolerance_at(errors.values[0]), self.surrogate_error, self.mesh_error)
             if not is_final or self._largest(errors.sampling) <= aim or count >= _MOST_SAMPLES or not aim:
                 return errors
             means, weights, step = [sample.means], [sample.weights], max(min(count, _MOST_NORMALS // inputs), 1)

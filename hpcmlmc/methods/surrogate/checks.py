@@ -72,15 +72,8 @@ def checked(assessment: Assessment, checks: SolvedPoints, weights: Array) -> Ass
     ]
     assessment = replace(assessment, factors=np.array(factors), averaged=1)
     is_known = ~np.isnan(residuals[0, 0])
-    if (influence := goal.influence(assessment.sample)) is None or is_known.sum() < 2:
+    if goal.influence(assessment.sample) is None or is_known.sum() < 2:
         return assessment
-
-    predicted, warp = prediction.means[0], assessment.sample.warp
-    changes = weights * (influence(warp.inverse(predicted + residuals[0, 0])) - influence(warp.inverse(predicted)))
-    changes = changes[is_known]
-    expected_error = assessment.error_of(
-        np.hypot(assessment.prediction.deviations[0], assessment.floor / len(residuals) ** 0.5)
-    )
-    scatter = changes.std(ddof=1) * math.sqrt(1 + 2 / len(changes))  # with its own uncertainty
-    factors[0] = max(scatter / expected_error, 1.0) if expected_error else 1.0
-    return replace(assessment, factors=np.array(factors), averaged=len(changes), correction=float(changes.mean()))
+    predicted, warp = prediction.means[0, is_known], assessment.sample.warp
+    solved = warp.inverse(predicted + residuals[0, 0, is_known])
+    return assessment.corrected(checks.points[is_known], warp.inverse(predicted), solved, weights[is_known])

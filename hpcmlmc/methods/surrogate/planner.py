@@ -20,6 +20,7 @@ from hpcmlmc.methods.surrogate.answer import Answer
 from hpcmlmc.methods.surrogate.assessment import Assessment, density_of
 from hpcmlmc.methods.surrogate.checks import checked, choose_checks
 from hpcmlmc.methods.surrogate.goals import FailureGoal
+from hpcmlmc.methods.surrogate.indices import IndexAssessment, IndexGoal
 from hpcmlmc.methods.surrogate.learning import next_batch
 from hpcmlmc.methods.surrogate.mesh import Remainder
 from hpcmlmc.methods.surrogate.notes import Brief, Notes, Purpose
@@ -132,7 +133,8 @@ class Planner:
         radius = max(notes.radius, exploration.FIRST_RADIUS + 1)
         density = density_of(brief.goal, responses, factors, self.solved.points, radius, self._random)
         draws, stream = NormalSource(brief.seed, sobol=True, density=density), f"surrogate-{notes.number}"
-        assessment = Assessment.of(brief.goal, responses, brief.tolerance_at, draws, stream, self._inputs, factors)
+        kind = IndexAssessment if isinstance(brief.goal, IndexGoal) else Assessment
+        assessment = kind.of(brief.goal, responses, brief.tolerance_at, draws, stream, self._inputs, factors)
         if brief.has_bias and responses.depths > 1:
             assessment = assessment.of_responses(responses.with_remainders(self._remainders(assessment)))
         return replace(assessment, averaged=self._checks(assessment) if self._averages(assessment) else 1)
