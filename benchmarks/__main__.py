@@ -24,6 +24,7 @@ from benchmarks import (
     sensitivity,
     shells,
     structures,
+    surrogate,
 )
 from benchmarks.measuring import missed
 
@@ -53,6 +54,7 @@ BENCHMARKS = {
     **beams.BENCHMARKS,
     **structures.BENCHMARKS,
     **reduced.BENCHMARKS,
+    **surrogate.BENCHMARKS,
     **sensitivity.BENCHMARKS,
 }
 

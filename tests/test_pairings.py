@@ -79,6 +79,7 @@ METHODS = {
     "importance": {"warmup": 8, "rel_tol": 0.25, "max_samples": 400, "fit_samples": 200},
     "subset": {"level": 0, "rel_tol": 0.25, "fit_samples": 100},
     "form": {"level": 0, "design_points": 1, "sorm": False, "max_samples": 256},
+    "surrogate": {"level": 0, "rel_tol": 0.25, "max_samples": 120},
     "separable": {"level": 0, "responses": 200, "capacities": 1000},
 }
 FOR_MEANS = ("mc", "mlmc", "control-variates")

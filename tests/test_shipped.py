@@ -15,6 +15,7 @@ CUTS = {  # what makes each study short
     "beam-notched": ONE_LEVEL,
     "beam-unnotched": ONE_LEVEL,
     "calculix": {"method.rel_tol": 0.05},
+    "calculix-rare": {"method.level": 0},
     "cosserat": {"method.rel_tol": 0.3},
     "cylinder": {
         "model.levels": "[{elements=[24, 8], analysis='linear'}, {elements=[24, 8]}]",

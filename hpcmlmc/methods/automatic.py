@@ -58,9 +58,9 @@ def _surrogate(problem: Problem, budget: float, slow: float, most_inputs: int) -
     model, can = problem.model, capabilities_of(problem.model)
     inputs = model.dimension(model.max_level)
     is_learnable = inputs == model.dimension(can.converges_from) and not can.not_smooth and not can.diverges
-    if is_learnable and 0 < inputs <= min(most_inputs, (budget - 20) / _SOLVES_AN_INPUT):
-        if reason := _why_solves_are_dear(problem, budget, slow):
-            yield Preference("surrogate", f"{reason}, and {_inputs(problem)} few enough to learn")
+    reason = _why_solves_are_dear(problem, budget, slow)
+    if reason and is_learnable and 0 < inputs <= min(most_inputs, (budget - 20) / _SOLVES_AN_INPUT):
+        yield Preference("surrogate", f"{reason}, and {_inputs(problem)} few enough to learn")
 
 
 def _inputs(problem: Problem) -> str:

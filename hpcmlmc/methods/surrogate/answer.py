@@ -154,7 +154,7 @@ class Answer:
         ):
             return [
                 *reasons,
-                f"No failure of any weight was found within {self.notes.radius:.2g} standard deviations of the medians.",
+                f"No failure was found within {self.notes.radius:.2g} standard deviations of the inputs' medians.",
             ]
         if not self._is_checked:
             reasons.append(f"{self.brief.ran_out} {_UNCHECKED}")

@@ -141,8 +141,8 @@ def require_agreement(runs: EarlierRuns, chosen: Any, solved: SolvedPoints, name
         now = "fails on those inputs" if np.isnan(found[k, row]) else f"gives {found[k, row]:.8g} for those inputs"
         raise StudyError(
             f"method.start_from: line {runs.lines[chosen[row]]} of {runs.file.name} has {names[k] or 'the output'} = "
-            f"{given[k, row]:.8g}, and the model {now}. The file must be from the same model, mesh and units, with enough "
-            "digits. Correct it, or take the key out."
+            f"{given[k, row]:.8g}, and the model {now}. The file must be from the same model, mesh and units, "
+            "with enough digits. Correct it, or take the key out."
         )
 
 

@@ -57,11 +57,11 @@ class Planner:
 
     def plan(self) -> dict[str, Any]:
         """Return the answer so far, with the next batch and the notes unless the run ends, as plain data."""
-        if missing := sizes.first_points(self.brief, self._inputs) - int(self.solved.is_solved[0].sum()):
-            if missing > 0 and (self.notes.purpose == "start" or self.solved.is_solved[0].sum() < sizes.FEWEST_POINTS):
-                points = exploration.first_design(self._in_batches(missing), self.solved.points, self._random)
-                self.notes.leads += range(len(self.solved), len(self.solved) + min(len(points), self.left))
-                return self._go_on(("design", Batch.coarse(points)), None)
+        have, wanted = int(self.solved.is_solved[0].sum()), sizes.first_points(self.brief, self._inputs)
+        if have < (wanted if self.notes.purpose == "start" else sizes.FEWEST_POINTS):
+            points = exploration.first_design(self._in_batches(wanted - have), self.solved.points, self._random)
+            self.notes.leads += range(len(self.solved), len(self.solved) + min(len(points), self.left))
+            return self._go_on(("design", Batch.coarse(points)), None)
         if self.notes.purpose != "check":
             assessment = self._assess(self._fit(self.solved))
             return self._go_on(self._next_step(assessment), assessment)

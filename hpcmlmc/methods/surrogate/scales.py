@@ -1,4 +1,4 @@
-"""The scales on which a surrogate sees the inputs and an output. It takes those under which its solves are likeliest."""
+"""The scales on which a surrogate sees the inputs and an output, of which it takes the likeliest."""
 
 from dataclasses import dataclass
 from functools import cached_property
