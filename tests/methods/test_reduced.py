@@ -8,10 +8,10 @@ import pytest
 from scipy import stats
 
 from hpcmlmc.methods.reduced import stretched
-from hpcmlmc.stats.extrapolation import mesh_limit
 from hpcmlmc.sampling.distributions.discrete import Discrete
 from hpcmlmc.sampling.distributions.unbounded import Normal
 from hpcmlmc.sampling.inputs import Inputs
+from hpcmlmc.stats.extrapolation import mesh_limit
 from tests.harness import below, numbers, run
 from tests.methods.reducible import PROBLEMS, SPREAD, Approximation, Modes, Reducible
 

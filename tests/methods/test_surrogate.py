@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 from scipy.special import ndtr, ndtri
+from sklearn.base import clone
 
 from hpcmlmc import Study
 from hpcmlmc.methods.surrogate import kernel, planner
@@ -32,7 +33,7 @@ def test_the_formula_for_leaving_a_solve_out_agrees_with_a_fit_without_it():
     points, theta = np.random.default_rng(0).standard_normal((12, 2)), kernel.first_guess(2, 2)
     values = np.sin(points).sum(axis=1)
     whole = Kriging.fitted(points, values, 0 * values, theta)
-    rest = whole.regression.__sklearn_clone__().fit(points[1:], (values[1:] - whole.centre) / whole.scale)
+    rest = clone(whole.regression).set_params(alpha=0.0).fit(points[1:], (values[1:] - whole.centre) / whole.scale)
     mean, deviation = replace(whole, regression=rest).mean_and_deviation(points[:1])
     assert [each[0] for each in whole.left_out] == pytest.approx([values[0] - mean[0], deviation[0]], rel=1e-5)
 

@@ -127,48 +127,45 @@ class Answer:
 
     def _why_the_surrogate_is_short(self, result: Result) -> str:
         assessment, inputs = self.assessment, self.solved.points.shape[1]
-        ending = (
-            "The run has ended early, since more solves would not help." if self.is_too_noisy else self.brief.ran_out
-        )
         if len(assessment.responses.each) > len(self.brief.goal.margins):
-            cause = "The solver fails where no margin does, and the edge of that region is hard to learn."
-        elif self.solved.has_failed.mean() > 1 / 8:
-            cause = "The model has failed on many of the points that the surrogate needs."
-        elif self.brief.budget < _SOLVES_AN_INPUT * inputs and not self.is_too_noisy:
-            cause = f"{inputs:,} inputs are too many for a surrogate of this output to learn from so few solves."
-        elif assessment.noise_error > max(result.tolerance, assessment.surrogate_error / 3):
-            cause = "The output has noise or a jump, which no smooth surrogate follows."
-        elif self._has_jump():
-            cause = "The output seems to have a jump or noise, since some neighbouring solves differ steeply."
-        else:
-            cause = "The surrogate is not yet accurate enough. An output with a kink or a jump takes many more solves."
-        return f"{ending} {cause}"
+            return "The solver fails where no margin does, and the edge of that region is hard to learn."
+        if self.solved.has_failed.mean() > 1 / 8:
+            return "The model has failed on many of the points that the surrogate needs."
+        if self.brief.budget < _SOLVES_AN_INPUT * inputs and not self.is_too_noisy:
+            return f"It is too small for a surrogate of this output: there are too many inputs ({inputs:,})."
+        if assessment.noise_error > max(result.tolerance, assessment.surrogate_error / 3):
+            return "The output has noise or a jump, which no smooth surrogate follows."
+        if self._has_jump():
+            return "The output seems to have a jump or noise, since some neighbouring solves differ steeply."
+        return "The surrogate is not yet accurate enough. An output with a kink or a jump takes many more solves."
+
+    def _main_reason(self, result: Result) -> str | None:
+        """Say why the stated error is above the tolerance, if it is."""
+        error, sampling, ran_out = result.surrogate_error, result.sampling_error, self.brief.ran_out
+        if not self._varies:
+            return "All solves have given the same output, so a surrogate has nothing to learn from."
+        is_probability = isinstance(self.brief.goal, FailureGoal)
+        if is_probability and self.assessment.surrogate_error <= sizes.NEGLIGIBLE > result.tolerance:
+            return f"No failure was found within {self.notes.radius:.2g} standard deviations of the inputs' medians."
+        if math.hypot(result.std_error, np.nan_to_num(result.bias)) <= result.tolerance:
+            return None
+        if result.bias > max(error, sampling):
+            is_finest = self.assessment.responses.depths == self.brief.depths
+            ending = "The model has no finer level." if is_finest else f"A finer level is needed. {ran_out}"
+            return f"The mesh's error is too large for the tolerance. {ending}"
+        if sampling > error:
+            return "The tolerance is tighter than millions of samples of the surrogate can meet."
+        ending = "The run has ended early, since more solves would not help." if self.is_too_noisy else ran_out
+        return f"{ending} {self._why_the_surrogate_is_short(result)}"
 
     def _reasons(self, result: Result) -> list[str]:
-        if not self._varies:
-            return ["All solves have given the same output, so a surrogate has nothing to learn from."]
-        reasons, error = list(self.notes.gaps), result.details["surrogate_error"]
-        if (
-            isinstance(self.brief.goal, FailureGoal)
-            and self.assessment.surrogate_error <= sizes.NEGLIGIBLE > result.tolerance
-        ):
-            return [
-                *reasons,
-                f"No failure was found within {self.notes.radius:.2g} standard deviations of the inputs' medians.",
-            ]
-        if not self._is_checked:
-            reasons.append(f"{self.brief.ran_out} {_UNCHECKED}")
-        if self._lacks_levels:
-            reasons.append(f"{self.brief.ran_out} Too few levels were solved to know the mesh's error.")
-        if result.rmse <= result.tolerance or (math.isnan(result.bias) and error <= result.tolerance):
-            return reasons
-        if result.bias > max(error, result.details["sampling_error"]):
-            is_finest = self.assessment.responses.depths == self.brief.depths
-            ending = "The model has no finer level." if is_finest else f"{self.brief.ran_out} A finer level is needed."
-            return [*reasons, f"The mesh's error is too large for the tolerance. {ending}"]
-        if result.details["sampling_error"] > error:
-            return [*reasons, "The tolerance is tighter than millions of samples of the surrogate can meet."]
-        return [*reasons, self._why_the_surrogate_is_short(result)]
+        """Give the main reason, and then all that the budget has left undone."""
+        main, undone = self._main_reason(result), list(self.notes.gaps)
+        undone += [_UNCHECKED] * (not self._is_checked)
+        undone += ["Too few levels were solved to know the mesh's error."] * self._lacks_levels
+        if self.brief.ran_out not in (main or "") and (undone or not main):
+            undone = [" ".join([self.brief.ran_out, *undone])]
+        return [main, *undone] if main else undone
 
     def _check_data(self) -> dict[str, Any]:
         """List the checks on the coarsest level: by output, the solved and the predicted values and their reach."""

@@ -78,7 +78,7 @@ class Planner:
         if answer.is_within_tolerance and self._confirms(assessment, answer.assessment):
             return answer.final()
         if not self._can_check(assessment):
-            self.notes.gaps.append(f"{self.brief.ran_out} The last check has cast doubt on the surrogate.")
+            self.notes.gaps.append("The last check has cast doubt on the surrogate.")
             return replace(answer).final()
         return self._go_on(self._next_step(assessment), assessment)
 
@@ -265,9 +265,7 @@ class Planner:
         points = exploration.far_points(count, radius, self.solved.points, self._random)
         batch = Batch(points, sizes.depths_of(count, depths, sizes.FINER_FAR), radius).within(solves)
         if len(batch.points) < sizes.far_points(self.brief, self._inputs):
-            self.notes.gaps.append(
-                f"{self.brief.ran_out} The search for regions that the surrogate has not seen was cut short."
-            )
+            self.notes.gaps.append("The search for regions that the surrogate has not seen was cut short.")
         self.notes.radius = radius
         self.notes.leads += range(len(self.solved), len(self.solved) + len(batch.points))
         return ("explore", batch) if len(batch.points) else None
@@ -283,7 +281,7 @@ class Planner:
         if notes.gaps or (found := self._lead(assessment)) is None:
             return None
         if solves <= self._inputs:
-            notes.gaps.append(f"{self.brief.ran_out} A solve hints at another way to fail, which was not followed.")
+            notes.gaps.append("A solve hints at another way to fail, which was not followed.")
             return None
         notes.followed, notes.searches = found, notes.searches + 1
         notes.leads.remove(found[0])
