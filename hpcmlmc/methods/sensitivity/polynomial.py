@@ -95,7 +95,7 @@ class ControlPolynomial:
         return found.T
 
 
-class _Search:
+class _Pursuit:
     """Stagewise orthogonal matching pursuit, in which a term may grow by a factor at each step."""
 
     def __init__(self, normals: Array, outputs: Array, bounded: BoolArray) -> None:
@@ -148,7 +148,7 @@ def fit_in_family(normals: Array, outputs: Array, bounded: BoolArray) -> Control
     """Fit standardised outputs with Legendre's polynomials in the `bounded` columns, and Hermite's in the others."""
     if len(outputs) < 2 * _SAMPLES_A_TERM or not (outputs.any() and len(bounded)):
         return None
-    search, best = _Search(normals, outputs, bounded), None
+    search, best = _Pursuit(normals, outputs, bounded), None
     terms: list[Monomial] = []
     residuals, misfit = outputs, 1.0
     for _ in range(_MOST_STEPS):
