@@ -9,6 +9,7 @@ os.environ.update(thread_settings())  # before NumPy loads
 
 from benchmarks import (
     adapters,
+    automatic,
     beams,
     checkpoints,
     controls,
@@ -55,6 +56,7 @@ BENCHMARKS = {
     **structures.BENCHMARKS,
     **reduced.BENCHMARKS,
     **surrogate.BENCHMARKS,
+    **automatic.BENCHMARKS,
     **sensitivity.BENCHMARKS,
 }
 

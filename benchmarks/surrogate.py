@@ -1,5 +1,8 @@
 """The surrogate method beside OpenTURNS' active learning, and the time of its own planning."""
 
+import multiprocessing
+import os
+import resource
 import time
 from contextlib import suppress
 from typing import NamedTuple
@@ -12,7 +15,7 @@ from tests.challenge import CHALLENGES
 from tests.harness import below, run, study_of
 
 SEEDS, TOLERANCE, BUDGET = 20, 0.1, 500
-PEER_SECONDS = 15  # of CPU, after which the peer's run is stopped. It refits after every solve, and can take an hour
+PEER_SECONDS = 20  # of CPU, at which the peer's run is ended. It refits after every solve, and some of its runs hang
 
 
 class Outcome(NamedTuple):
@@ -33,23 +36,24 @@ def ours(case, seed):
     return Outcome(solves, result.converged, covers, result.estimate / case.probability, time.process_time() - began)
 
 
-def theirs(case, seed):
+def _active_learning(case, seed, solves, answer):
     """Run AK-SS (Moustapha, Marelli and Sudret, 2022): Matérn 5/2 Kriging, the U function and subset simulation.
 
     It stops when its two-deviation bounds on the probability are within twice the tolerance of it, as a 95% interval
     at that tolerance would be. Its interval is those bounds, widened by its sampling error.
     """
+    resource.setrlimit(resource.RLIMIT_CPU, (PEER_SECONDS, PEER_SECONDS))
     import openturns as ot
     import openturns.experimental as experimental
 
     ot.Log.Show(ot.Log.NONE)
     ot.TBB.Disable()
     ot.RandomGenerator.SetSeed(seed)
-    model, began = Study(**case.study(type="mc", rel_tol=TOLERANCE))._resolved.model, time.process_time()
-    inputs, solves = model.dimension(0), []
+    model = Study(**case.study(type="mc", rel_tol=TOLERANCE))._resolved.model
+    inputs = model.dimension(0)
 
     def margin(points):
-        solves.append(len(points))
+        solves.value += len(points)
         return model.evaluate(0, np.array(points))[:, None]
 
     function, normal = ot.PythonFunction(inputs, 1, func_sample=margin), ot.Normal(inputs)
@@ -68,14 +72,23 @@ def theirs(case, seed):
         learning.setConvergenceCriterionThreshold(4 * TOLERANCE)
         learning.setMaximumIterations(BUDGET - len(design))
         learning.setSimulationAlgorithmSeed(seed)
-        learning.setStopCallback(lambda: time.process_time() - began > PEER_SECONDS)
         learning.run()
         result = learning.getResult()
         bounds, reach = result.getProbabilityConfidenceInterval(), 1.96 * result.getStandardDeviation()
         covers = bounds.getLowerBound()[0] - reach <= case.probability <= bounds.getUpperBound()[0] + reach
-        ratio = result.getProbabilityEstimate() / case.probability
-        return Outcome(sum(solves), result.getHasConverged(), covers, ratio, time.process_time() - began)
-    return Outcome(sum(solves), False, False, np.nan, time.process_time() - began)
+        answer[:] = result.getHasConverged(), covers, result.getProbabilityEstimate() / case.probability
+
+
+def theirs(case, seed):
+    """Run the peer in a process of its own. One that fails or is ended has not converged."""
+    import openturns.experimental  # noqa: F401  (so that each process need not)
+
+    context, before = multiprocessing.get_context("fork"), sum(os.times()[2:4])
+    solves, answer = context.RawValue("i"), context.RawArray("d", [0.0, 0.0, np.nan])
+    process = context.Process(target=_active_learning, args=(case, seed, solves, answer))
+    process.start()
+    process.join()
+    return Outcome(solves.value, bool(answer[0]), bool(answer[1]), answer[2], sum(os.times()[2:4]) - before)
 
 
 def describe(outcomes):

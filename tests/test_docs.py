@@ -47,6 +47,7 @@ WORKED = [
     "guides/sensitivity.md",
     "guides/separable.md",
     "guides/several-questions.md",
+    "guides/slow-solver.md",
     "guides/test-data.md",
     "reference/solvers.md",
 ]

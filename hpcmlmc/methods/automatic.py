@@ -109,19 +109,19 @@ def _for_a_statistic(problem: Problem, budget: float) -> Iterator[Preference]:
 
 
 @dataclass(frozen=True)
-class Choice:
+class MethodChoice:
     """A method, and the reason for it. If it ends short with solves to spare, the `next` one takes over."""
 
     method: Method
     reason: str
-    next: "Choice | None" = None
+    next: "MethodChoice | None" = None
 
     @property
     def explanation(self) -> str:
         """The choice in a sentence."""
         return f'"{self.method.type}" was chosen, since {self.reason}.'
 
-    def after(self, result: Result, solves_left: float) -> "Choice | None":
+    def after(self, result: Result, solves_left: float) -> "MethodChoice | None":
         """Return the choice that takes over from this one's result, if any does. None can mend a mesh's error."""
         is_unfit = not result.converged and not result.bias > result.std_error
         return self.next if is_unfit and solves_left >= _FOR_A_SECOND_METHOD else None
@@ -135,7 +135,7 @@ def _suits(method: Method, problem: Problem) -> bool:
     return problem.failures.policy in method.policies
 
 
-def choose_method(problem: Problem, allowed: Mapping[str, Method]) -> Choice:
+def choose_method(problem: Problem, allowed: Mapping[str, Method]) -> MethodChoice:
     """Choose among the methods that take the study's keys. If none suits, the first one's check says why."""
     first = next(iter(allowed.values()))
     budget = (first.max_solves or float("inf")) * problem.budget_share
@@ -145,11 +145,13 @@ def choose_method(problem: Problem, allowed: Mapping[str, Method]) -> Choice:
     for name, reason, keys in (*preferences(problem, budget), *others):
         if (method := allowed.get(name)) and _suits(method, problem):
             tuned = method.model_copy(update={key: keys[key] for key in keys if key not in method.model_fields_set})
-            suiting.append(Choice(tuned if _suits(tuned, problem) else method, reason))
+            suiting.append(MethodChoice(tuned if _suits(tuned, problem) else method, reason))
     if not suiting:
-        return Choice(first, "")
+        return MethodChoice(first, "")
     best, *rest = suiting
     sampling = next((each for each in rest if each.method.type != "surrogate"), None)
     if best.method.type == "surrogate" and sampling:
-        return Choice(best.method, best.reason, Choice(sampling.method, "the surrogate could not reach the tolerance"))
+        return MethodChoice(
+            best.method, best.reason, MethodChoice(sampling.method, "the surrogate could not reach the tolerance")
+        )
     return best

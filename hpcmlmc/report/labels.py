@@ -63,6 +63,16 @@ LABELS: dict[str, Label] = {
     "reduced_model_builds": LineLabel("Times that it was built", is_in_summary=False),
     "reduced_model_samples": LineLabel("Its samples", is_in_summary=False),
     "reduced_model_error": LineLabel("Its part of the error", digits=fmt.error),
+    "method_choice": LineLabel("Choice of method"),
+    "surrogate_error": LineLabel("The surrogate's part of the error", digits=fmt.error),
+    "sampling_error": LineLabel("The part from sampling it", digits=fmt.error, is_in_summary=False),
+    "checking_solves": LineLabel("Fresh solves that checked it"),
+    "check_factor": LineLabel("They widened its error by", "a factor of {}", digits="{:.2f}".format),
+    "kept_solves_used": LineLabel("Kept solves that it started from"),
+    "earlier_runs_used": LineLabel("Earlier runs that it started from"),
+    "earlier_runs_left_out": LineLabel(
+        "Earlier runs left out", "{}, for an empty cell, an impossible input or their level"
+    ),
     "mesh_error": LineLabel("The mesh's part of it", digits=fmt.error),
     "extrapolation": LineLabel(
         "Extrapolation",

@@ -3,7 +3,7 @@
 import math
 import time
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass
@@ -22,6 +22,8 @@ from hpcmlmc.runtime.controller import Controller
 from hpcmlmc.runtime.jobs import Job, compute
 from hpcmlmc.runtime.result import Result
 from hpcmlmc.runtime.sampler import Assess, OutOfSolves, Planned, Sampler, Solve
+from hpcmlmc.runtime.solves.batch import SolveBatch
+from hpcmlmc.runtime.solves.table import Origin
 from hpcmlmc.runtime.stopping import Stopped
 from hpcmlmc.runtime.summary import Summary
 from hpcmlmc.runtime.target import Target
@@ -164,6 +166,10 @@ class CostEstimator:
     def attach(self, name: str, make: object) -> None:
         """Do nothing, since a pilot has no run file."""
         pass
+
+    def kept_solves(self) -> Iterator[tuple[Origin, SolveBatch]]:
+        """Yield the solves that the pilot has kept."""
+        return self._controller.kept_solves()
 
     def solves_left(self) -> float:
         """Return the calls of the model that may still be made."""

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from hpcmlmc.methods.options import Method, Problem, Sampling, Tolerance
 from hpcmlmc.methods.quantities import Mean, Probability, Sensitivity
+from hpcmlmc.methods.surrogate.sizes import usual_solves
 from hpcmlmc.models.capabilities import capabilities_of
 from hpcmlmc.runtime.result import Result
 
@@ -32,7 +33,9 @@ def _solves_by_method(problem: Problem, probability: float, tolerance: float) ->
     if not can.not_smooth:
         solves["form"] = 2 * _GRADIENTS * (inputs + 1) + stages * samples
     if inputs <= _FEW_INPUTS and not can.not_smooth:
-        solves["surrogate"] = (80 + 5 * inputs) * max(_USUAL_TOLERANCE / tolerance, 1.0) ** 0.5
+        solves["surrogate"] = (
+            sum(usual_solves(inputs, model.max_level + 1)) * max(_USUAL_TOLERANCE / tolerance, 1.0) ** 0.5
+        )
     if can.reduction:
         solves["importance"] = 200 + can.reduction.solves_to_build
     return solves

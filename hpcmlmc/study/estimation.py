@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from hpcmlmc.methods.automatic import Choice
+from hpcmlmc.methods.automatic import MethodChoice
 from hpcmlmc.methods.options import Method, Problem
 from hpcmlmc.methods.quantities import Probability
 from hpcmlmc.methods.reduced.route import run_method
@@ -24,7 +24,7 @@ class Estimation:
     problem: Problem
     method: Method
     model_config: ModelConfig
-    choice: Choice | None = None  # if the study has left the method open
+    choice: MethodChoice | None = None  # if the study has left the method open
 
     def run(self, runner: Runner) -> Result:
         """Estimate the quantity, by way of the model's reduced model if it has one that serves."""

@@ -6,7 +6,7 @@ from typing import Any, Literal, Self
 from pydantic import ValidationError, ValidationInfo
 
 from hpcmlmc._schema import BadKey, as_name, suggestion
-from hpcmlmc.methods.automatic import Choice, choose_method
+from hpcmlmc.methods.automatic import MethodChoice, choose_method
 from hpcmlmc.methods.options import Method, Problem, usual_tolerance
 from hpcmlmc.runtime.result import Result
 from hpcmlmc.runtime.sampler import Runner
@@ -65,7 +65,7 @@ class OpenMethod(Method):
         keys = next(iter(self.allowed.values())).model_dump(mode="json", include=set(self.given), exclude_none=True)
         return {"type": self.type} | keys
 
-    def choice(self, problem: Problem, own_tolerance: Mapping[str, float | None]) -> Choice:
+    def choice(self, problem: Problem, own_tolerance: Mapping[str, float | None]) -> MethodChoice:
         """Choose for a problem, whose quantity may have a tolerance of its own."""
         if not own_tolerance and not set(self.given) & set(_TOLERANCES):
             own_tolerance = usual_tolerance(problem.quantity)

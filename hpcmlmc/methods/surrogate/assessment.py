@@ -13,7 +13,7 @@ from hpcmlmc.methods.importance.cross_entropy import effective_size
 from hpcmlmc.methods.normal_source import NormalSource
 from hpcmlmc.methods.surrogate import tails
 from hpcmlmc.methods.surrogate.goals import Doubt, Errors, FailureGoal, Goal, Sample
-from hpcmlmc.methods.surrogate.responses import Prediction, Responses
+from hpcmlmc.methods.surrogate.responses import Predicted, ResponseSet
 from hpcmlmc.sampling.mixture import Mixture
 from hpcmlmc.sampling.sobol import REPLICATES
 
@@ -34,7 +34,7 @@ def spreads_of(deviations: Array, factors: Array, floor: float = 0.0) -> Array:
 
 
 def density_of(
-    goal: Goal, responses: Responses, factors: Array, known: Array, radius: float, random: np.random.Generator
+    goal: Goal, responses: ResponseSet, factors: Array, known: Array, radius: float, random: np.random.Generator
 ) -> Mixture | None:
     """Fit the density from which to sample the surrogate, or return None if the inputs' own serves."""
 
@@ -58,13 +58,13 @@ class Assessment:
     """A surrogate's predictions at weighted points, and the errors that follow from them."""
 
     goal: Goal
-    responses: Responses
+    responses: ResponseSet
     tolerance_at: Callable[[float], float]
     draws: NormalSource
     stream: str
     points: Array
     weights: Array
-    prediction: Prediction
+    prediction: Predicted
     factors: Array  # (depths,): on the processes' deviations, as checking solves have found them
     averaged: int = 1  # the checking solves whose mean corrects the coarsest level, if the goal has an influence
     correction: float = 0.0  # that mean
@@ -73,7 +73,7 @@ class Assessment:
     def of(
         cls,
         goal: Goal,
-        responses: Responses,
+        responses: ResponseSet,
         tolerance_at: Callable[[float], float],
         draws: NormalSource,
         stream: str,
@@ -93,7 +93,7 @@ class Assessment:
             if is_enough or not found.estimate or samples > min(_MOST_PREDICTED, _MOST_NORMALS // inputs):
                 return found
 
-    def of_responses(self, responses: Responses) -> Self:
+    def of_responses(self, responses: ResponseSet) -> Self:
         """Assess other responses at the same points."""
         return replace(self, responses=responses, prediction=responses.predict(self.points))
 

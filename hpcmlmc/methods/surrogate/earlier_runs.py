@@ -13,7 +13,7 @@ from hpcmlmc._errors import StudyError
 from hpcmlmc._schema import folder, locate
 from hpcmlmc._types import Array
 from hpcmlmc.methods.options import Problem
-from hpcmlmc.methods.surrogate.kept import Rows, merged, most_useful
+from hpcmlmc.methods.surrogate.kept import LevelSolves, merged, most_useful
 from hpcmlmc.methods.surrogate.solved import Batch, SolvedPoints
 from hpcmlmc.methods.surrogate.solving import BatchSolver
 from hpcmlmc.models.capabilities import capabilities_of
@@ -55,7 +55,7 @@ class EarlierRuns:
     """The rows of a file that a surrogate can use."""
 
     file: RunsFile
-    rows: Rows
+    rows: LevelSolves
     lines: Array
     left_out: int
 
@@ -119,7 +119,7 @@ def read_runs(file: RunsFile, problem: Problem, names: Sequence[str | None], lev
         raise ValueError(
             f"{file.name} has no whole row on the levels that the run uses, from {levels[0]} to {levels[-1]}."
         )
-    rows = Rows(points[is_usable], level[is_usable] - levels[0], outputs[:, is_usable])
+    rows = LevelSolves(points[is_usable], level[is_usable] - levels[0], outputs[:, is_usable])
     listed = len(set.union(*(set(column.lines) for column in columns)))
     return EarlierRuns(file, rows, np.array(lines)[is_usable], listed - int(is_usable.sum()))
 
@@ -152,5 +152,5 @@ def checked_points(runs: EarlierRuns, solver: BatchSolver, margins: Sequence[Mar
     batch = Batch(points[chosen], depths[chosen].astype(int), is_nested=False)
     require_agreement(runs, chosen, solved := solver(batch), solver.names)
     others = np.setdiff1d(np.arange(len(depths)), chosen)
-    rest = merged([Rows(points[others], depths[others], outputs[:, others])], solver)
+    rest = merged([LevelSolves(points[others], depths[others], outputs[:, others])], solver)
     return solved + most_useful(rest, margins, _MOST_ROWS), len(chosen)

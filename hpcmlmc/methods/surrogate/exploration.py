@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcmlmc._types import Array
 from hpcmlmc.methods.surrogate.goals import FailureGoal
-from hpcmlmc.methods.surrogate.responses import Responses
+from hpcmlmc.methods.surrogate.responses import ResponseSet
 from hpcmlmc.methods.surrogate.solved import SolvedPoints
 
 FIRST_RADIUS = 3.0
@@ -56,7 +56,7 @@ def far_points(count: int, radius: float, known: Array, random: np.random.Genera
 
 
 def unexplained(
-    goal: FailureGoal, responses: Responses, solved: SolvedPoints, rows: list[int]
+    goal: FailureGoal, responses: ResponseSet, solved: SolvedPoints, rows: list[int]
 ) -> tuple[int, int] | None:
     """Find the solve among these that most looks like another way to fail, and the response that shows it.
 

@@ -141,7 +141,7 @@ class FailureGoal(Goal):
 
     def joined(self, margins: Array) -> Array:
         """Return the event's margin (n,)."""
-        return margins[0] if len(margins) == 1 else margins[self.deciding(margins), np.arange(margins.shape[1])]
+        return np.asarray(margins[self.deciding(margins), np.arange(margins.shape[1])])
 
     def values(self, sample: Sample) -> Array:
         return np.array([min(np.mean(sample.weights * (self.joined(sample.means) < 0)), 1.0)])

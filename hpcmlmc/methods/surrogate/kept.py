@@ -20,7 +20,7 @@ _MOST_CHOSEN, _MOST_OTHERS = 2000, 256  # points that a surrogate has chosen, an
 _MOST_FINER = 64  # of those others, that are taken for having a solve on a finer level
 
 
-class Rows(NamedTuple):
+class LevelSolves(NamedTuple):
     """Solves, each on one level."""
 
     points: Array  # (n, d)
@@ -28,7 +28,7 @@ class Rows(NamedTuple):
     outputs: Array  # (k, n), NaN where the model has failed
 
 
-def merged(rows: Sequence[Rows], solver: BatchSolver) -> SolvedPoints:
+def merged(rows: Sequence[LevelSolves], solver: BatchSolver) -> SolvedPoints:
     """Join the solves of each point, in an order that depends on nothing but the points."""
     if not sum(len(each.depths) for each in rows):
         return SolvedPoints.none(solver.inputs, solver.depths, len(solver.names))
@@ -80,7 +80,7 @@ def _points(solver: BatchSolver, origin: Origin, batch: SolveBatch) -> Array | N
     return points[:, : solver.inputs]
 
 
-def _usable(solver: BatchSolver) -> Iterator[tuple[Origin, Rows]]:
+def _usable(solver: BatchSolver) -> Iterator[tuple[Origin, LevelSolves]]:
     for origin, batch in solver.runner.kept_solves():
         columns, depths = batch.columns(solver.names), batch.rows[:, LEVEL] - solver.first_level
         is_wanted = (depths >= 0) & (depths < solver.depths) & (batch.rows[:, INDEX] < _MOST_READ)
@@ -93,7 +93,7 @@ def _usable(solver: BatchSolver) -> Iterator[tuple[Origin, Rows]]:
             is_known = ~np.isnan(points).any(axis=1)
             if solver.problem.failures.policy == "stop":
                 is_known &= ~np.isnan(outputs).any(axis=0)
-            yield origin, Rows(points[is_known], depths[is_wanted][is_known], outputs[:, is_known])
+            yield origin, LevelSolves(points[is_known], depths[is_wanted][is_known], outputs[:, is_known])
 
 
 def kept_points(solver: BatchSolver, margins: Sequence[Margin]) -> tuple[SolvedPoints, int]:

@@ -97,7 +97,8 @@ class Kriging:
 
     def mean(self, x: Array) -> Array:
         """Predict the values (n,) at some points (n, d)."""
-        return self.centre + self.scale * np.concatenate([self.regression.predict(part) for part in self._pieces(x)])
+        standard: Array = np.concatenate([self.regression.predict(part) for part in self._pieces(x)])
+        return self.centre + self.scale * standard
 
     def mean_and_deviation(self, x: Array) -> tuple[Array, Array]:
         """Predict the values, and the standard deviations of their errors."""

@@ -25,7 +25,7 @@ from hpcmlmc.methods.surrogate.learning import next_batch
 from hpcmlmc.methods.surrogate.mesh import Remainder
 from hpcmlmc.methods.surrogate.notes import Brief, Notes, Purpose
 from hpcmlmc.methods.surrogate.response import Response, Tuning
-from hpcmlmc.methods.surrogate.responses import Responses
+from hpcmlmc.methods.surrogate.responses import ResponseSet
 from hpcmlmc.methods.surrogate.solved import Batch, SolvedPoints
 from hpcmlmc.models.capabilities import capabilities_of
 from hpcmlmc.models.protocol import Model
@@ -106,7 +106,7 @@ class Planner:
         result = self._answer(assessment).so_far() if assessment else None
         return {"result": result, "batch": asdict(batch), "notes": asdict(notes)}
 
-    def _fit(self, solved: SolvedPoints) -> Responses:
+    def _fit(self, solved: SolvedPoints) -> ResponseSet:
         """Fit each output on the levels that have enough solves."""
         counts, margins = solved.is_solved.sum(axis=1), self.brief.goal.margins
         depths = next((depth for depth in range(1, len(counts)) if counts[depth] < sizes.FEWEST_POINTS), len(counts))
@@ -114,10 +114,10 @@ class Planner:
         responses = self._fit_each(solved, data, 0)
         if self.brief.counts_unsolved and solved.has_failed.any():
             assert isinstance(self.brief.goal, FailureGoal)
-            if (self.brief.goal.joined(Responses.of(responses).means(solved.points[solved.has_failed])) >= 0).any():
+            if (self.brief.goal.joined(ResponseSet.of(responses).means(solved.points[solved.has_failed])) >= 0).any():
                 responses += self._fit_each(solved, [(solved.solver_outcomes, 0.0, 1.0)], len(margins))
         self.notes.tunings = [each.tuning.to_data() for each in responses]
-        return Responses.of(responses)
+        return ResponseSet.of(responses)
 
     def _fit_each(self, solved: SolvedPoints, data: list[tuple[Array, float, float]], first: int) -> list[Response]:
         inputs, tunings = capabilities_of(self.model).inputs, dict(enumerate(map(Tuning.from_data, self.notes.tunings)))
@@ -126,7 +126,7 @@ class Planner:
             for k, (outputs, edge, sign) in enumerate(data, first)
         ]
 
-    def _assess(self, responses: Responses, factors: Array | None = None) -> Assessment:
+    def _assess(self, responses: ResponseSet, factors: Array | None = None) -> Assessment:
         brief, notes = self.brief, self.notes
         if factors is None:
             factors = np.append(notes.factors, np.ones(responses.depths))[: responses.depths]

@@ -39,7 +39,7 @@ class Tuning:
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> Self:
         """Undo `to_data`."""
-        return cls(**data | {"warp": Warp(**data["warp"])})
+        return cls(data["is_physical"], Warp(**data["warp"]), data["chosen_at"], data["thetas"], data["tuned_at"])
 
 
 def _finite(outputs: Array, threshold: float | None) -> Array:

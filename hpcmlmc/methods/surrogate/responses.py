@@ -11,7 +11,7 @@ from hpcmlmc.methods.surrogate.mesh import Remainder
 from hpcmlmc.methods.surrogate.response import Response
 
 
-class Prediction(NamedTuple):
+class Predicted(NamedTuple):
     """The warped outputs at some points."""
 
     means: Array  # (responses, n)
@@ -21,7 +21,7 @@ class Prediction(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Responses:
+class ResponseSet:
     """Some responses, each with what is left of it beyond the finest level."""
 
     each: Sequence[Response]
@@ -49,14 +49,14 @@ class Responses:
         pairs = zip(self.each, self.remainders, strict=True)
         return np.array([remainder.limit(response.terms(points)) for response, remainder in pairs])
 
-    def predict(self, points: Array) -> Prediction:
+    def predict(self, points: Array) -> Predicted:
         """Predict the warped outputs, with their errors."""
         means, mesh_errors = np.empty((2, len(self.each), len(points)))
         terms, deviations = np.zeros((2, self.depths, *means.shape))
         for k, (response, remainder) in enumerate(zip(self.each, self.remainders, strict=True)):
             own, deviations[: len(response.processes), k] = response.terms_and_deviations(points)
             terms[: len(own), k], means[k], mesh_errors[k] = own, remainder.limit(own), remainder.errors(own)
-        return Prediction(means, self.gains()[:, :, None] * deviations, mesh_errors, terms)
+        return Predicted(means, self.gains()[:, :, None] * deviations, mesh_errors, terms)
 
     def noise(self) -> Array:
         """Return the part (responses,) of the deviations that no more solves would remove."""

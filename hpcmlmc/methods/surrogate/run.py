@@ -20,10 +20,10 @@ from hpcmlmc.methods.surrogate.goals import FailureGoal
 from hpcmlmc.methods.surrogate.kept import kept_points
 from hpcmlmc.methods.surrogate.notes import Brief, Notes
 from hpcmlmc.methods.surrogate.solved import Batch, SolvedPoints
-from hpcmlmc.methods.surrogate.solving import BatchSolver
+from hpcmlmc.methods.surrogate.solving import BatchSolver, ChosenSolves
 from hpcmlmc.runtime.jobs import Job, compute
 from hpcmlmc.runtime.result import Result, StandIns, result_from
-from hpcmlmc.runtime.sampler import Solve
+from hpcmlmc.runtime.sampler import Planned, Solve
 
 _PLANNING_SECONDS = 0.5  # of a typical round
 
@@ -101,11 +101,23 @@ class SurrogateRun:
                 self._history.append((spent, result_from(plan["result"])))
             if "batch" not in plan:
                 return self._last(plan)
-            if plan["result"]:
-                runner.publish(self._history[-1][1])
+            so_far = self._history[-1][1] if self._history else Result()
+            runner.publish(so_far, partial(self._forecast, solved.is_solved.sum(axis=1).tolist(), spent))
             batch, before = Batch.from_data(plan["batch"]), runner.solves_left()
             solved, notes = solved + self.solver(batch), plan["notes"]
             spent += batch.solves if before == np.inf else int(before - runner.solves_left())  # with the retries
+
+    def _forecast(self, counts: list[int], spent: int) -> list[Planned]:
+        """Forecast by a rule of thumb, since the error of a surrogate follows no rate."""
+        brief, solver = self.brief, self.solver
+        usual = sizes.usual_solves(solver.inputs, brief.depths)
+        more = np.array([max(wanted - count, count / 4) for wanted, count in zip(usual, counts, strict=False)])
+        more *= min(max(brief.budget - spent, 0) / more.sum(), 1.0)
+        planned = []
+        for level, (count, added) in enumerate(zip(counts, more.tolist(), strict=False), brief.first_level):
+            like = ChosenSolves(solver.name, level, np.empty((0, solver.inputs)), solver.names, is_trial=False)
+            planned.append(Planned(level, count + added, added, {level: 1.0}, like))
+        return planned
 
     def _last(self, plan: dict[str, Any]) -> Result:
         if not plan["result"]:

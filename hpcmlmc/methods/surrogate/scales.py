@@ -27,7 +27,8 @@ class Coordinates:
 
     @cached_property
     def _moments(self) -> tuple[Array, Array]:
-        values = np.array([law.transform(_QUANTILES) for law in self.inputs.marginals.values()]) if self.inputs else []
+        assert self.inputs
+        values = np.array([law.transform(_QUANTILES) for law in self.inputs.marginals.values()])
         deviations = np.std(values, axis=1)
         return np.mean(values, axis=1), np.where(deviations > 0, deviations, np.abs(np.mean(values, axis=1)) + 1e-300)
 
@@ -65,7 +66,7 @@ class Warp:
     def __call__(self, outputs: Array) -> Array:
         """Warp some outputs."""
         if self.kind == "log":
-            return self.sign * np.log(outputs / self.origin) * (self.origin / self.width)
+            return np.asarray(self.sign * np.log(outputs / self.origin) * (self.origin / self.width))
         margins = self.sign * (outputs - self.origin) / self.width
         return np.arcsinh(margins) if self.kind == "asinh" else margins
 
@@ -75,7 +76,9 @@ class Warp:
             return self.origin + self.sign * self.width * values
         exponents = self.sign * values * (self.width / self.origin if self.kind == "log" else 1.0)
         exponents = np.clip(exponents, -_LARGEST_EXPONENT / 4, _LARGEST_EXPONENT / 4)
-        return self.origin * np.exp(exponents) if self.kind == "log" else self.origin + self.width * np.sinh(exponents)
+        if self.kind == "log":
+            return np.asarray(self.origin * np.exp(exponents))
+        return np.asarray(self.origin + self.width * np.sinh(exponents))
 
     def slopes(self, outputs: Array) -> Array:
         """Return the size of its derivative at some outputs."""

@@ -71,3 +71,8 @@ def depths_missing(brief: Brief, counts: Any) -> Any:
     for depth in range(len(counts) - 1, 0, -1):
         depths += [depth] * ((first if depth == 1 else FEWEST_POINTS) - counts[depth] - len(depths))
     return np.array(depths, dtype=int)
+
+
+def usual_solves(inputs: int, depths: int) -> list[int]:
+    """Return roughly the solves on each level that a smooth output takes, at the usual tolerance."""
+    return [70 + 3 * inputs, 30, 10, 5][:depths]
