@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -72,6 +73,15 @@ def convert(text: str, expected: str | None) -> float:
     if not abs(value) < 1e300:
         raise ValueError(f"is too large: {text!r:.80}.")
     return value
+
+
+def unit_after_conversion(text: str) -> str | None:
+    """Name the unit of the number that `convert` makes of a valid text, if it is of a usual kind."""
+    for unit in _KINDS:
+        with suppress(ValueError):
+            convert(text, unit)
+            return unit
+    return None
 
 
 def with_units(table: Any, units: Mapping[str, str | None]) -> Any:

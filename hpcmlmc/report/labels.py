@@ -195,6 +195,15 @@ LABELS: dict[str, Label] = {
         {"solved_on": "Solved on levels", "samples": "Samples", "error": "Part of the sampling error"},
         is_in_summary=False,
     ),
+    # Any probability, and the nominal value
+    "reliability_index": NoLabel("it is shown under the answer"),
+    "reliability_interval": NoLabel("it is shown with the index"),
+    "drivers": NoLabel("they have a table of their own, under the answer"),
+    "drivers_from": NoLabel("the note of that table has it"),
+    "typical_failure": NoLabel("it is shown with the drivers"),
+    "typical_failure_from": NoLabel("the note of that table has it"),
+    "nominal_values": NoLabel("they are shown under the answer"),
+    "no_nominal_values": NoLabel("it is shown in their place"),
     # Any model
     "fields": NoLabel("each random field has a line of its own"),
     "references": NoLabel("each reference value has a line, under the name that the model gives it"),

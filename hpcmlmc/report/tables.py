@@ -6,7 +6,7 @@ from typing import Any
 
 from hpcmlmc import _format as fmt
 from hpcmlmc.report import facts
-from hpcmlmc.report.labels import LABELS, TableLabel
+from hpcmlmc.report.labels import LABELS, NoLabel, TableLabel
 from hpcmlmc.runtime.result import Result, result_from
 
 _QUANTILE_STRIDE = 3  # every third point of a distribution function is enough to read, and the figure has all
@@ -76,7 +76,8 @@ def _distribution(result: Result) -> TextTable:
 
 def detail_tables(result: Result) -> dict[str, TextTable]:
     """Make the tables of the details, by their keys. A sweep's runs or a distribution's quantiles come first."""
-    found = {key: _detail_table(key, rows) for key, rows in tabular_details(result).items()}
+    tabular = tabular_details(result).items()
+    found = {key: _detail_table(key, rows) for key, rows in tabular if not isinstance(LABELS.get(key), NoLabel)}
     if "sweep" in result.details:
         return {"runs": _runs(result)} | found
     if result.details.get("cdf"):

@@ -40,6 +40,14 @@ class StandIns(NamedTuple):
     weights: NDArray[Any]
 
 
+class FailurePlane(NamedTuple):
+    """A design point, with the unit normal that leads into failure there, and the probability that it stands for."""
+
+    point: NDArray[Any]
+    alpha: NDArray[Any]
+    probability: float
+
+
 @dataclass(frozen=True)
 class Level:
     """One level's part in an estimate."""
@@ -80,6 +88,7 @@ class Result:
     details: dict[str, Any] = field(default_factory=dict)
     _plain_cost: float = field(default=math.nan, repr=False, compare=False)  # declared seconds, for `saving`
     _stand_ins: StandIns | None = field(default=None, repr=False, compare=False)
+    _planes: tuple[FailurePlane, ...] = field(default=(), repr=False, compare=False)
     _view: RunView | None = field(default=None, repr=False, compare=False)
 
     @property

@@ -82,6 +82,10 @@ class Run:
             self._finished[question.name], self._controllers[question.name] = result, self._current
         return self._finished[question.name]
 
+    def amend(self, addition: Callable[[Controller, dict[str, Result]], dict[str, Result]]) -> None:
+        """Add to the finished answers, by name, with the solves that all of them have left."""
+        self._finished = addition(Controller(self.supply, self._current.question), dict(self._finished))
+
     def present(self, state: State = "running") -> Result:
         """Return the answer so far. A question that is not finished has the given state."""
         results = {name: self._finished.get(name) or each.present(state) for name, each in self._controllers.items()}

@@ -8,6 +8,7 @@ from typing import Any, Literal, Protocol
 
 from hpcmlmc._types import Array, BoolArray, IntArray
 from hpcmlmc.models.protocol import Model
+from hpcmlmc.runtime import failing_samples
 from hpcmlmc.runtime.result import Result
 from hpcmlmc.runtime.solves.batch import Digests, SolveBatch
 from hpcmlmc.runtime.solves.table import Origin
@@ -104,6 +105,7 @@ class Rows:
     indices: IntArray  # (n,)
     values: Array  # (k, n): k numbers a sample, NaN where one does not apply
     deferred: list[DeferredSolve] = field(default_factory=list)  # the block's other samples
+    failing: Array = field(default_factory=lambda: failing_samples.NONE)  # samples in which the structure fails
 
 
 class Sampler(ABC):

@@ -1,10 +1,11 @@
 """What is remembered of a range of samples."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from hpcmlmc._types import Array
+from hpcmlmc.runtime import failing_samples
 from hpcmlmc.stats.moments import Moments, SampleStatistics
 
 SOLVES, SCREENED, UNSOLVED, RETRIED, TIMED, SECONDS, SET_UP, REPEATED = range(8)
@@ -25,6 +26,7 @@ class Summary:
     work: Array  # (WORK_ROWS, levels)
     kept: Array  # (m, 1 + k): the index and the values of each kept sample, in order
     first_unsolved: Array  # (f, 2): the index and the level of the first failed solves
+    failing: Array = field(default_factory=lambda: failing_samples.NONE)  # samples in which the structure fails
 
     def __add__(self, other: "Summary") -> "Summary":
         replicas = self.replicas
@@ -39,6 +41,7 @@ class Summary:
             self.work + other.work,
             _in_order(self.kept, other.kept),
             _in_order(self.first_unsolved, other.first_unsolved)[:LISTED_UNSOLVED],
+            failing_samples.thinned(_in_order(self.failing, other.failing)),
         )
 
     def __getitem__(self, index: int) -> SampleStatistics:

@@ -135,7 +135,7 @@ def summarise(sampler: Sampler, rows: Rows, solve: GuardedModel) -> Summary:
     kept = np.empty((first, 1 + len(rows.values)))
     kept[:, 0], kept[:, 1:] = rows.indices[:first], rows.values[:, :first].T
     failures = np.array(sorted(solve.unsolved.items())[:LISTED_UNSOLVED], dtype=float).reshape(-1, 2)
-    return Summary(len(rows.indices), Moments.of(values), replicas, solve.work, kept, failures)
+    return Summary(len(rows.indices), Moments.of(values), replicas, solve.work, kept, failures, rows.failing)
 
 
 def _weights(sampler: Sampler, model: Model, indices: IntArray) -> Array | float:

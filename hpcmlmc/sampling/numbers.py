@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import BeforeValidator, PlainSerializer, PlainValidator, ValidationInfo
 
 from hpcmlmc._schema import BadKey, Config, Positive
-from hpcmlmc._units import convert, with_units
+from hpcmlmc._units import convert, unit_after_conversion, with_units
 from hpcmlmc.sampling.distributions import Distribution
 from hpcmlmc.sampling.distributions.base import Fittable
 from hpcmlmc.sampling.distributions.from_scipy import table_of_frozen
@@ -75,7 +75,10 @@ def _distribution(table: Mapping[str, Any], unit: str | None, info: ValidationIn
     if isinstance(table.get("data"), os.PathLike):
         table["data"] = os.fspath(table["data"])
     context = {**(info.context or {}), "unit": unit, "has_units": any(map(_has_unit, _sizes(table).values()))}
-    return kind.model_validate(_in_our_units(table, unit), context=context)
+    converted = _in_our_units(table, unit)
+    written = next(filter(_has_unit, _sizes(table).values()), None)
+    context["shown_unit"] = unit_after_conversion(written) if unit is None and written else unit
+    return kind.model_validate(converted, context=context)
 
 
 @dataclass(frozen=True)

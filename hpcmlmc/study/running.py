@@ -4,7 +4,7 @@ import math
 import shlex
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
@@ -26,9 +26,12 @@ from hpcmlmc.runtime.usage import Usage
 from hpcmlmc.study import supplements
 from hpcmlmc.study.advice import with_advice
 from hpcmlmc.study.data_range.answer import with_data_range
+from hpcmlmc.study.drivers.answer import with_drivers
+from hpcmlmc.study.description import description_of
 from hpcmlmc.study.earlier_answers import remember, with_tighter_answer
 from hpcmlmc.study.estimation import Estimation
 from hpcmlmc.study.identity import new_record, require_same_study
+from hpcmlmc.study.nominal import with_nominal_values
 from hpcmlmc.study.outdated import drop_outdated
 from hpcmlmc.study.resolved import ResolvedStudy
 from hpcmlmc.study.study import AnyStudy, resolve
@@ -98,7 +101,8 @@ def _answer_all(study: ResolvedStudy, procedure: Procedure, run: Run) -> None:
 
     def finish(estimation: Estimation, controller: Controller, result: Result) -> Result:
         result = with_advice(estimation.method, estimation.problem, result)
-        return with_data_range(estimation.problem, controller, result)
+        result = with_drivers(estimation.problem, controller, result)
+        return replace(with_data_range(estimation.problem, controller, result), _stand_ins=None)
 
     unfinished = list(study.estimations)
     repeats = run.max_solves and len(unfinished) > 1 and study.shares_solves
@@ -114,6 +118,12 @@ def _answer_all(study: ResolvedStudy, procedure: Procedure, run: Run) -> None:
         unfinished = [each for each, result in zip(unfinished, results, strict=True) if not result.converged]
 
 
+def _answer_in_full(study: ResolvedStudy, run: Run) -> None:
+    """Answer each question, and then solve at the inputs' means if the budget has a solve left."""
+    _answer_all(study, partial(supplements.answer, supplements.OF_A_RUN), run)
+    run.amend(partial(with_nominal_values, study.estimations))
+
+
 def execute(study: AnyStudy, pool: Pool, segment: RunSegment, procedure: Procedure | None = None) -> Record:
     """Run the study's method, or another `procedure`, in the controlling process. The record holds the result."""
     study = resolve(study)
@@ -126,6 +136,7 @@ def execute(study: AnyStudy, pool: Pool, segment: RunSegment, procedure: Procedu
         elif segment.solves:
             record.solves = segment.solves
         _describe_solves(record.solves, study)
+        record.artifacts |= description_of(study, segment.out)
         run = Run(
             pool,
             WorkerContext(study.model, study.config.failures),
@@ -138,6 +149,6 @@ def execute(study: AnyStudy, pool: Pool, segment: RunSegment, procedure: Procedu
             segment.interval,
             study.config.method.max_solves,
         )
-        run.execute(partial(_answer_all, study, procedure or partial(supplements.answer, supplements.OF_A_RUN)))
+        run.execute(partial(_answer_all, study, procedure) if procedure else partial(_answer_in_full, study))
         record.solves.drop_shared()
         return record

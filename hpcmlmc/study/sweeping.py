@@ -17,6 +17,7 @@ from hpcmlmc.runtime.storage.checkpoints import differences, open_checkpoints
 from hpcmlmc.runtime.storage.loading import read_record
 from hpcmlmc.runtime.storage.record import Record
 from hpcmlmc.study import supplements
+from hpcmlmc.study.description import description_of
 from hpcmlmc.study.identity import changes, different_study, require_same_study, versions
 from hpcmlmc.study.overrides import entry_of, parse_setting
 from hpcmlmc.study.resolved import ResolvedStudy
@@ -95,6 +96,7 @@ def sweep(read: Callable[[dict[str, Any]], ResolvedStudy], text: str, pool: Pool
             "points": points,
             "studies": [study.to_dict() for study in studies],
         }
+        index.record.artifacts |= description_of(studies[0], index_path, swept=key)
         index.save(must=True)
         try:
             folder.mkdir(exist_ok=True)

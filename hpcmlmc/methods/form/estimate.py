@@ -13,7 +13,7 @@ from hpcmlmc.methods.form.levels import LevelError
 from hpcmlmc.methods.form.options import FormOptions
 from hpcmlmc.methods.limit_state import LimitState, certain_shares
 from hpcmlmc.methods.options import Problem
-from hpcmlmc.runtime.result import Result
+from hpcmlmc.runtime.result import FailurePlane, Result
 
 NOTABLE = 0.1
 """The share of the estimate above which an error is warned of. A judgement: it moves a β of 3 by 0.03."""
@@ -78,7 +78,8 @@ def approximation(options: FormOptions, problem: Problem, state: LimitState, ana
     if problem.target.margins and second:
         details["conditions"] = _approximate_shares(problem, analysis, second)
     about = analysis.about_parts() | reporting.about_points(problem.model, state.level, analysis)
-    return Result(second, warnings=tuple(warnings), details=details | about)
+    planes = tuple(FailurePlane(point.point, point.alpha, point.probability()) for point in points)
+    return Result(second, warnings=tuple(warnings), details=details | about, _planes=planes)
 
 
 def unchecked(result: Result, why: str) -> Result:

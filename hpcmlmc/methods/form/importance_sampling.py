@@ -19,6 +19,7 @@ from hpcmlmc.methods.options import Problem
 from hpcmlmc.methods.speed import LARGE_BATCH_SECONDS
 from hpcmlmc.models.protocol import Model
 from hpcmlmc.runtime import blocks
+from hpcmlmc.runtime.failing_samples import failing_among
 from hpcmlmc.runtime.sampler import OutOfSolves, Planned, Rows, Runner, Solve
 from hpcmlmc.runtime.summary import Summary
 from hpcmlmc.sampling.mixture import Gaussian, Mixture
@@ -107,7 +108,8 @@ class DesignPointSampler(_DensitySampler):
         else:
             margins[solved] = self.state.margin(solve(self.level, normals[solved], indices[solved]))
         beyond = margins >= 0 if self.counts_safe else margins < 0
-        return Rows(indices, np.where([beyond, solved & np.isnan(margins), ~solved, *holds], weights, 0.0))
+        values = np.where([beyond, solved & np.isnan(margins), ~solved, *holds], weights, 0.0)
+        return Rows(indices, values, failing=failing_among(indices, weights, margins))
 
 
 @dataclass(frozen=True)

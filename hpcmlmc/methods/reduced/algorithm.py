@@ -173,11 +173,11 @@ class ReducedRun:
             raise _Refuted(corrections.base + 1 if is_mesh else corrections.base, allocation.points.normals[worst])
 
     def _result(self, allocation: ReducedAllocation, state: State) -> Result:
-        """Report an estimate. Where inputs come from test data, the last has samples for the range that those leave."""
+        """Report an estimate. The last has samples for what drives failure, and for the range that test data leave."""
         current, model = allocation.current, self.problem.model
         result = current.result(state, allocation.tolerance, self._details, model.cost(current.corrections.finest))
         inputs = capabilities_of(model).inputs
-        if state == "running" or not (inputs and inputs.fitted):
+        if state == "running" or not (isinstance(current.functional, ProbabilityOf) or (inputs and inputs.fitted)):
             return result
         first = np.arange(min(len(current.reduced), _STAND_INS))
         normals, outputs = allocation.samples.stream.points(first), np.exp(current.logs[first])

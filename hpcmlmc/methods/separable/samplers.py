@@ -15,6 +15,7 @@ from hpcmlmc.methods.speed import LARGE_BATCH_SECONDS
 from hpcmlmc.models.capabilities import Capabilities, HasCapabilities, capabilities_of
 from hpcmlmc.models.protocol import Model
 from hpcmlmc.models.split import Event, Split, least_product
+from hpcmlmc.runtime import failing_samples
 from hpcmlmc.runtime.blocks import round_up
 from hpcmlmc.runtime.sampler import Call, Rows, Sampler, Solve
 from hpcmlmc.runtime.solver_errors import UnsolvedSample
@@ -264,12 +265,16 @@ class Comparisons(Capacities):
     def cost(self, model: Model) -> float:
         return float(comparing_seconds(self.split(model), len(self.responses), self.last - self.first)) / self.slices
 
-    def compare(self, solve: Solve, start: int, stop: int) -> tuple[Pairs, int]:
-        """Compare the responses with these capacities. Return the counts, and the number of unsolved capacities."""
+    def compare(self, solve: Solve, start: int, stop: int) -> tuple[Pairs, int, Array]:
+        """Compare the responses with these capacities.
+
+        Return the counts, the number of unsolved capacities, and those that fail, each weighted by how often.
+        """
         from hpcmlmc.methods.separable.comparing import UndefinedMargin, count_failures
 
         split, n = self.split(solve.model), len(self.responses)
         rows, powers, unsolved = np.zeros(n + self.counted_responses), np.zeros(_POWERS), 0
+        failing = failing_samples.NONE
         for first, states, capacities in self.chunks(solve, "nothing", start, stop):
             solved, counted = np.flatnonzero(states == 0), int(np.isinf(states).sum())
             columns = np.full(len(solved) + counted, float(len(rows)))
@@ -285,12 +290,17 @@ class Comparisons(Capacities):
             rows[:n] += own[0] + counted
             rows[n:] += len(columns)
             powers, unsolved = powers + column_powers(columns), unsolved + len(states) - len(solved)
-        return Pairs(rows, powers), unsolved
+            counts = columns[: len(solved)] - self.counted_responses
+            listed = failing_samples.failing_among(first + solved, counts, -counts)
+            failing = failing_samples.thinned(np.vstack([failing, listed]))
+        return Pairs(rows, powers), unsolved, failing
 
     def run(self, solve: Solve, start: int, stop: int) -> Rows:
         edges = [self.first + (self.last - self.first) * i // self.slices for i in range(start, stop + 1)]
         found = [self.compare(solve, *ends) for ends in pairwise(edges)]
-        return Rows(np.arange(start, stop), np.array([np.r_[f, p.powers, p.row_counts] for p, f in found]).T)
+        values = np.array([np.r_[unsolved, pairs.powers, pairs.row_counts] for pairs, unsolved, _ in found]).T
+        failing = failing_samples.thinned(np.vstack([listed for _, _, listed in found]))
+        return Rows(np.arange(start, stop), values, failing=failing)
 
     @staticmethod
     def read(summary: Summary) -> tuple[Pairs, int]:
@@ -313,7 +323,7 @@ class Bootstrap(Comparisons):
     def run(self, solve: Solve, start: int, stop: int) -> Rows:
         estimates, m = [], self.last - self.first
         for index in range(start, stop):
-            pairs, _ = self.compare(solve, index * m, (index + 1) * m)
+            pairs = self.compare(solve, index * m, (index + 1) * m)[0]
             n = pairs.shape[0]
             drawn = (n * streams.uniforms(self.seed, "resampling", index, index + 1, n)[0]).astype(int)
             estimates.append(pairs.row_counts[drawn].mean() / max(pairs.shape[1], 1))

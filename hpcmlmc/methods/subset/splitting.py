@@ -17,6 +17,7 @@ from hpcmlmc.methods.subset.chains import Stage, generator, propose, worth_solvi
 from hpcmlmc.methods.subset.correction import Correction
 from hpcmlmc.methods.subset.pilot import Pilot
 from hpcmlmc.models.protocol import Model
+from hpcmlmc.runtime import failing_samples
 from hpcmlmc.runtime.guarded_model import first_unsolved
 from hpcmlmc.runtime.sampler import Call, Rows, Sampler, Solve
 from hpcmlmc.runtime.target import Target
@@ -28,6 +29,10 @@ each condition of an `any`, the means of its families' estimates, their squares 
 the first of those on their own level."""
 
 _CROWD = 8  # times a cohort's size, above which its states are thinned. A judgement, to bound memory
+_LISTED_FAMILIES, _LISTED_NORMALS = (
+    2**14,
+    2**21,
+)  # of the first families, whose failures are listed. For the file's size
 ROOM = 4096
 """The states of a cohort that are never thinned, unless a budget asks for it. They take little memory in any case."""
 
@@ -88,8 +93,8 @@ class SplittingSampler(Sampler):
         return first_unsolved(self, model, start // self.cohort, target or Target())
 
     def run(self, solve: Solve, start: int, stop: int) -> Rows:
-        values = [_Cohort(self, solve, index).values() for index in range(start, stop)]
-        return Rows(np.arange(start, stop), np.array(values).T)
+        values, failing = zip(*(_Cohort(self, solve, index).run() for index in range(start, stop)), strict=True)
+        return Rows(np.arange(start, stop), np.array(values).T, failing=failing_samples.thinned(np.vstack(failing)))
 
 
 @dataclass(frozen=True)
@@ -179,8 +184,15 @@ class _Cohort:
         changes = (plan.ramp(plan.limit(own, other)) - plan.ramp(own) for own, other in pairs)
         return self._by_family(chosen, (change / chance for change in changes))
 
-    def values(self) -> list[float]:
-        """Run the cohort through all stages, and return its values."""
+    def _failing(self, members: _States, weight: float) -> Array:
+        """List one failing state of each family, drawn at random, with the weight of them all. These are independent."""
+        most = min(_LISTED_FAMILIES, _LISTED_NORMALS // self.sampler.state.dimension)
+        order = self.random.permutation(np.flatnonzero((members.g < 0) & (members.family < most)))
+        families, first, counts = np.unique(members.family[order], return_index=True, return_counts=True)
+        return np.column_stack([families, weight * counts, members.g[order[first]], members.u[order[first]]])
+
+    def run(self) -> tuple[list[float], Array]:
+        """Run the cohort through all stages, and return its values and its failing states."""
         sampler, cohort = self.sampler, self.sampler.cohort
         u = self.random.standard_normal((cohort, sampler.state.dimension))
         members = self._solved(u, self.index * cohort + np.arange(cohort), 0)
@@ -207,4 +219,5 @@ class _Cohort:
             for part, uncorrected in zip(parts, own[1:], strict=True)
             for value in (part.sum(), cohort * part @ part, cohort * part @ each, uncorrected.sum())
         ]
-        return [cohort * float(each @ each), float(each.sum()), float(own[0].sum()), self.unsolved, *passed, *shares]
+        values = [cohort * float(each @ each), float(each.sum()), float(own[0].sum()), self.unsolved, *passed, *shares]
+        return values, self._failing(members, weight)

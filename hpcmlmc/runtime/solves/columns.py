@@ -10,6 +10,9 @@ from hpcmlmc.runtime.outputs import UNNAMED
 from hpcmlmc.runtime.solves.batch import CALLS, ERRORS, FACTS, INDEX, LEVEL, WEIGHT, SolveBatch
 from hpcmlmc.runtime.solves.table import SolveTable
 
+NOMINAL = "nominal"
+"""Begins the stream of the one solve with every input at its mean."""
+
 
 def _unused(name: str, taken: Any, prefix: str) -> str:
     """Return the name, or where a user's own input or output has it, the name with a prefix."""
@@ -61,7 +64,8 @@ def columns_of(table: SolveTable) -> dict[str, NDArray[Any]]:
     for name in dict.fromkeys(name for batch in batches for name in batch.outputs):
         label = _unused(table.output_name if name == UNNAMED else name, found, "output_")
         found[label] = _column(batches, name, is_input=False)[rows]
-    if not (facts[rows, WEIGHT] == 1).all():
+    is_sample = np.array([not each.stream.startswith(NOMINAL) for each in origins])[origin[rows]]
+    if not (facts[rows[is_sample], WEIGHT] == 1).all():
         found[_unused("weight", found, "sample_")] = facts[rows, WEIGHT]
     addresses = zip(origin[rows].tolist(), facts[rows, INDEX].astype(np.int64).tolist(), strict=True)
     found[_unused("sample", found, "sample_")] = np.array([f"{origins[i].stream}:{index}" for i, index in addresses])

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from hpcmlmc._types import Array
+from hpcmlmc.runtime import failing_samples
 from hpcmlmc.runtime.result import plain, result_from, spelled
 from hpcmlmc.runtime.sampler import DeferredSolve
 from hpcmlmc.runtime.solves.batch import SolveBatch
@@ -94,7 +95,7 @@ def _store_datasets(store: SummaryStore) -> dict[str, Any]:
         rows += [(_LATE, start, index, summary) for index, summary in block.late.items()]
     summaries = [row[3] for row in rows]
     deferred = [(start, w.index, w.level, w.state) for start, b in store.open.items() for w in b.deferred.values()]
-    return {
+    tables = {
         "pieces": np.array(
             [(*row[:3], s.samples, len(s.kept), len(s.first_unsolved)) for row, s in zip(rows, summaries, strict=True)]
         ),
@@ -106,6 +107,9 @@ def _store_datasets(store: SummaryStore) -> dict[str, Any]:
         "waiting": np.array([(*row[:3], len(row[3])) for row in deferred], dtype=np.int64).reshape(-1, 4),
         "states": np.array([value for row in deferred for value in row[3]], dtype=np.float64),
     }
+    if failing := [summary.failing for summary in summaries if len(summary.failing)]:
+        tables |= {"failing": np.concatenate(failing), "failing_counts": np.array([len(s.failing) for s in summaries])}
+    return tables
 
 
 def decode(image: bytes) -> Record:
@@ -137,9 +141,10 @@ def _split(table: Array, lengths: Any) -> list[Array]:
 def _store(tables: dict[str, Any], large_batches: bool) -> SummaryStore:
     store, pieces, deferred = SummaryStore(large_batches), tables["pieces"], tables["waiting"]
     kept, failures = _split(tables["kept"], pieces[:, 4]), _split(tables["failures"], pieces[:, 5])
+    failing = _split(tables.get("failing", failing_samples.NONE), tables.get("failing_counts", [0] * len(pieces)))
     for i, (kind, start, other, samples, _, _) in enumerate(pieces.tolist()):
         moments = Moments(tables["moments"][i])
-        summary = Summary(samples, moments, tables["replicas"][i], tables["work"][i], kept[i], failures[i])
+        summary = Summary(samples, moments, tables["replicas"][i], tables["work"][i], kept[i], failures[i], failing[i])
         if kind == _NODE:
             store.nodes[start] = summary
         elif kind == _SETTLED:

@@ -42,12 +42,15 @@ class Distribution(Config):
     forms: ClassVar[tuple[Form, ...]]  # the sets of keys that can each define it
     bound_keys: ClassVar[tuple[str, str]] = ("low", "high")  # the keys that truncate it
 
+    _unit: str | None = PrivateAttr(None)
+
     @abstractmethod
     def _whole_law(self) -> Law:
         """Make the law that the parameters give, before any truncation. Raise BadKey for one that is impossible."""
 
     @model_validator(mode="after")
     def _defines_a_law(self, info: ValidationInfo) -> Self:
+        self._unit = (info.context or {}).get("shown_unit", self._unit)
         self._require_one_form()
         self._prepare(info)
         try:
@@ -86,6 +89,11 @@ class Distribution(Config):
         """The values at which the distribution is truncated, where it is."""
         low, high = (getattr(self, key, None) for key in self.bound_keys)
         return low, high
+
+    @property
+    def unit_of_values(self) -> str | None:
+        """The unit in which the model gets its values: "" for a pure number, and None if only the user knows."""
+        return self._unit
 
     @property
     def fit(self) -> DataFit | None:

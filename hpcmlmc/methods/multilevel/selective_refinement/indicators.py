@@ -13,6 +13,7 @@ from hpcmlmc.methods.quantities import Probability
 from hpcmlmc.methods.samplers import CoupledSampler
 from hpcmlmc.methods.screening import OPEN_SHARE, SCREEN_SECONDS, WIDTHS, audit_rate, audits, is_audited
 from hpcmlmc.models.protocol import Model
+from hpcmlmc.runtime.failing_samples import failing_among
 from hpcmlmc.runtime.sampler import DeferredSolve, DeferringSampler, Rows, Solve
 from hpcmlmc.runtime.summary import SCREENED, Summary
 
@@ -196,7 +197,12 @@ class IndicatorSampler(CoupledSampler, DeferringSampler):
         values[-2], values[-1] = state.output, 1.0 if weights is None else weights
         if weights is not None:
             values[:-2] *= weights
-        return Rows(indices[state.settled], values[:, state.settled], deferred) if deferred else Rows(indices, values)
+        margins = self.quantity.margin(state.output)
+        margins[~state.settled] = np.nan
+        failing = failing_among(indices, weights, margins)
+        if deferred:
+            return Rows(indices[state.settled], values[:, state.settled], deferred, failing)
+        return Rows(indices, values, failing=failing)
 
 
 def _terms(indicators: Array) -> Array:

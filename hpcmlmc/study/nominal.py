@@ -1,0 +1,140 @@
+"""The nominal value: the output with every input at its mean, and its margin against each condition of failure."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from hpcmlmc._types import Array
+from hpcmlmc.methods.quantities import Probability
+from hpcmlmc.models.capabilities import Capabilities, HasCapabilities, capabilities_of
+from hpcmlmc.models.protocol import Model
+from hpcmlmc.runtime.controller import Controller
+from hpcmlmc.runtime.jobs import Job, compute
+from hpcmlmc.runtime.result import Level, Result
+from hpcmlmc.runtime.sampler import Call, LevelRefused, OutOfSolves, Solve
+from hpcmlmc.runtime.solver_errors import UnsolvedSample
+from hpcmlmc.runtime.solves.columns import NOMINAL
+from hpcmlmc.study.estimation import Estimation
+
+# These are judgements: a level's solve is affordable if it takes this share of the run, or so many declared seconds.
+_SMALL_SHARE, _SHORT = 0.1, 5.0
+
+Names = tuple[str | None, ...]
+Values = Mapping[str | None, float]
+
+
+@dataclass(frozen=True)
+class _AtMeans(HasCapabilities):
+    """Stands in for a model, and solves it at its inputs' means whatever the normals, so that the solve is kept."""
+
+    model: Model
+
+    def declare(self) -> Capabilities:
+        return Capabilities(inputs=capabilities_of(self.model).inputs)
+
+    def dimension(self, level: int) -> int:
+        """Return the model's own."""
+        return self.model.dimension(level)
+
+    def evaluate(self, level: int, normals: Array) -> Any:
+        """Solve at the means."""
+        at_mean = capabilities_of(self.model).at_mean
+        assert at_mean
+        return at_mean(level)
+
+
+class _NominalSolve(Job):
+    """Solves at the means, under one address whichever outputs are asked for."""
+
+    @property
+    def stream(self) -> str:
+        return f"{NOMINAL}-{self.level}"
+
+
+def _solve(level: int, names: Names, has_searched: bool, solve: Solve) -> Array:
+    """Solve at the means. Where those are the medians, a search for a design point has made that solve already."""
+    inputs, origin = capabilities_of(solve.model).inputs, np.zeros((1, solve.model.dimension(level)))
+    assert inputs
+    call, medians = Call(trial=True), inputs.draw(origin, level)
+    if not (has_searched and all((medians[name] == mean).all() for name, mean in inputs.means(level).items())):
+        call = replace(call, fixed=tuple((label, law.expectation()) for label, law in inputs.marginals.items()))
+        solve = solve.through(_AtMeans(solve.model), "solves", kept_as=NOMINAL)
+    try:
+        return solve.outputs(level, origin, np.arange(1), names, call)[:, 0]
+    except UnsolvedSample:  # which takes nothing from the answer
+        return np.full(len(names), np.nan)
+
+
+def _known(model: Model, result: Result) -> tuple[int, Values] | None:
+    """Return the level and the outputs of a solve at the means that a result has already."""
+    main = capabilities_of(model).main_output
+    if rows := result.details.get("nominal_modes"):
+        return rows[-1]["level"], rows[-1]
+    if "perfect_load" in result.details:
+        return max(row.level for row in result.levels), {main: result.perfect_load}
+    return None
+
+
+def _level(model: Model, result: Result) -> int:
+    """Return the finest of an answer's levels whose solve costs little beside it, and that is no stand-in."""
+    used = [row.level for row in result.levels if row.samples or result.bias > 0] or [r.level for r in result.levels]
+    used = [result.level] if "level" in result.details else used  # where a search has solved at the medians
+    used = [level for level in used if level >= capabilities_of(model).converges_from] or used[-1:]
+    most = max(_SMALL_SHARE * sum(row.solves * model.cost(row.level) for row in result.levels), _SHORT)
+    return max([used[0], *(level for level in used if model.cost(level) <= most)])
+
+
+def _rows(estimation: Estimation, level: int, values: Values) -> Iterator[dict[str, Any]]:
+    quantity = estimation.problem.quantity
+    conditions = quantity.conditions if isinstance(quantity, Probability) else [None]
+    for output, condition in zip(estimation.problem.target.outputs, conditions, strict=True):
+        name, unit = estimation.name_and_unit(condition.output if condition else quantity.output)
+        row = {"output": name, "unit": unit, "value": (value := float(values[output])), "level": level}
+        if condition:
+            limit = condition.margin(None)
+            margin = limit.sign * (value - limit.threshold) / abs(limit.threshold) if limit.threshold else None
+            row |= {"threshold": limit.threshold, "fails": bool(limit.sign * (value - limit.threshold) < 0)}
+            row |= {"margin": margin}
+        yield row
+
+
+def _counted(result: Result, level: int) -> Result:
+    rows = {row.level: row for row in result.levels}
+    row = rows.get(level, Level(level, 0, 0, 0.0, 0.0))
+    rows[level] = replace(row, solves=row.solves + 1)
+    return replace(result, levels=tuple(rows[each] for each in sorted(rows)))
+
+
+def with_nominal_values(
+    estimations: Sequence[Estimation], controller: Controller, results: dict[str, Result]
+) -> dict[str, Result]:
+    """Add `nominal_values` to each result, from one solve for them all, or else say in `no_nominal_values` why not."""
+    model, can = controller.supply.model, capabilities_of(controller.supply.model)
+    wanted = [each for each in estimations if results[each.name].levels]
+    if not (wanted and can.at_mean and can.inputs and model.dimension(model.max_level)):
+        return results
+    names = tuple(dict.fromkeys(name for each in wanted for name in each.problem.target.outputs))
+    known = filter(None, (_known(model, results[each.name]) for each in wanted))
+    level, values = next((pair for pair in known if set(names) <= set(pair[1])), (0, {}))
+    reason = "the model gave no finite output there"
+    if not values:
+        level = max(_level(model, results[each.name]) for each in wanted)
+        work = partial(_solve, level, names, any(results[each.name]._planes for each in wanted))
+        seconds, memory = model.cost(level), can.memory(level, 1)
+        job = _NominalSolve(f"{NOMINAL} {level} {names}", work, seconds, "array", level, (level,), bytes_needed=memory)
+        try:
+            values = dict(zip(names, compute(controller, job)[0].tolist(), strict=True))
+            results = {name: result if name else _counted(result, level) for name, result in results.items()}
+        except OutOfSolves:
+            reason = "method.max_solves left no solve for it"
+        except LevelRefused:
+            reason = f"level {level} does not fit on one rank"
+    for each in wanted:
+        is_known = values and all(math.isfinite(values[name]) for name in each.problem.target.outputs)
+        found = {"nominal_values": list(_rows(each, level, values))} if is_known else {"no_nominal_values": reason}
+        results[each.name] = replace(results[each.name], details=results[each.name].details | found)
+    return results
