@@ -69,14 +69,14 @@ def _solve(level: int, names: Names, has_searched: bool, solve: Solve) -> Array:
         return np.full(len(names), np.nan)
 
 
-def _known(model: Model, result: Result) -> tuple[int, Values] | None:
-    """Return the level and the outputs of a solve at the means that a result has already."""
+def _known(model: Model, result: Result) -> tuple[int, Values]:
+    """Return the level and the outputs of a solve at the means that a result has already, if it has one."""
     main = capabilities_of(model).main_output
     if rows := result.details.get("nominal_modes"):
         return rows[-1]["level"], rows[-1]
     if "perfect_load" in result.details:
         return max(row.level for row in result.levels), {main: result.perfect_load}
-    return None
+    return 0, {}
 
 
 def _level(model: Model, result: Result) -> int:
@@ -109,32 +109,35 @@ def _counted(result: Result, level: int) -> Result:
     return replace(result, levels=tuple(rows[each] for each in sorted(rows)))
 
 
-def with_nominal_values(
-    estimations: Sequence[Estimation], controller: Controller, results: dict[str, Result]
-) -> dict[str, Result]:
-    """Add `nominal_values` to each result, from one solve for them all, or else say in `no_nominal_values` why not."""
-    model, can = controller.supply.model, capabilities_of(controller.supply.model)
-    wanted = [each for each in estimations if results[each.name].levels]
-    if not (wanted and can.at_mean and can.inputs and model.dimension(model.max_level)):
-        return results
-    names = tuple(dict.fromkeys(name for each in wanted for name in each.problem.target.outputs))
-    known = filter(None, (_known(model, results[each.name]) for each in wanted))
-    level, values = next((pair for pair in known if set(names) <= set(pair[1])), (0, {}))
+def _with_values(estimation: Estimation, names: Names, controller: Controller, result: Result) -> Result:
+    """Add one quantity's nominal values. The `names` are the outputs of all quantities, which share a level's solve."""
+    model, own = estimation.problem.model, estimation.problem.target.outputs
+    level, values = _known(model, result)
     reason = "the model gave no finite output there"
-    if not values:
-        level = max(_level(model, results[each.name]) for each in wanted)
-        work = partial(_solve, level, names, any(results[each.name]._planes for each in wanted))
-        seconds, memory = model.cost(level), can.memory(level, 1)
-        job = _NominalSolve(f"{NOMINAL} {level} {names}", work, seconds, "array", level, (level,), bytes_needed=memory)
+    if not set(own) <= set(values):
+        level = _level(model, result)
+        work, memory = partial(_solve, level, names, bool(result._planes)), capabilities_of(model).memory(level, 1)
+        name = f"{NOMINAL} {level} {names}"
+        job = _NominalSolve(name, work, model.cost(level), "array", level, (level,), bytes_needed=memory)
         try:
             values = dict(zip(names, compute(controller, job)[0].tolist(), strict=True))
-            results = {name: result if name else _counted(result, level) for name, result in results.items()}
+            result = _counted(result, level)
         except OutOfSolves:
             reason = "method.max_solves left no solve for it"
         except LevelRefused:
             reason = f"level {level} does not fit on one rank"
-    for each in wanted:
-        is_known = values and all(math.isfinite(values[name]) for name in each.problem.target.outputs)
-        found = {"nominal_values": list(_rows(each, level, values))} if is_known else {"no_nominal_values": reason}
-        results[each.name] = replace(results[each.name], details=results[each.name].details | found)
-    return results
+    if all(math.isfinite(values.get(name, math.nan)) for name in own):
+        return replace(result, details=result.details | {"nominal_values": list(_rows(estimation, level, values))})
+    return replace(result, details=result.details | {"no_nominal_values": reason})
+
+
+def with_nominal_values(
+    estimations: Sequence[Estimation], controller: Controller, results: dict[str, Result]
+) -> dict[str, Result]:
+    """Add `nominal_values` to each result, or else say in `no_nominal_values` why not."""
+    model = controller.supply.model
+    if not (capabilities_of(model).at_mean and model.dimension(model.max_level)):
+        return results
+    names = tuple(dict.fromkeys(name for each in estimations for name in each.problem.target.outputs))
+    wanted = (each for each in estimations if results[each.name].levels)
+    return results | {each.name: _with_values(each, names, controller, results[each.name]) for each in wanted}

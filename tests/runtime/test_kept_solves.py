@@ -76,7 +76,7 @@ def test_the_solves_hold_the_inputs_in_the_users_units_and_every_output(path):
 def test_the_solves_are_the_same_on_any_workers():
     tables = study(METHODS["importance"], quantity=failure(low_reserve(3)))
     one, many = (run(tables, workers=workers).solves() for workers in (1, 7))
-    assert all(np.array_equal(one[name], many[name]) for name in one)
+    np.testing.assert_equal(one, many)
 
 
 def test_the_weights_give_the_probability_back():
@@ -92,7 +92,7 @@ def test_a_quick_model_keeps_only_its_first_solves():
     tables = study_of(lambda level, x, y: x, method={"type": "mc", "abs_tol": 0.003})
     result = run(tables)
     assert result.levels[0].solves > 100_000
-    assert result.solves()["sample"].tolist() == [f"level-0:{index}" for index in range(log.FIRST_SOLVES)]
+    assert result.solves()["sample"].tolist() == [*(f"level-0:{i}" for i in range(log.FIRST_SOLVES)), "nominal-0:0"]
 
 
 def test_a_model_that_proves_slow_keeps_them_all(monkeypatch):

@@ -47,7 +47,7 @@ def test_a_tighter_tolerance_goes_on_from_the_samples_that_are_there(path):
     tight, resumed, fresh = STUDY | {"method": {"type": "mlmc", "rel_tol": 0.03}}, Inline(), Inline()
     loose = run(STUDY, path)
     assert numbers(hpcmlmc.run(tight, path, resumed)) == numbers(hpcmlmc.run(tight, None, fresh))
-    assert fresh.samples - resumed.samples == sum(row.samples for row in loose.levels)
+    assert fresh.samples - resumed.samples == sum(row.samples for row in loose.levels) + 1  # the nominal solve
 
 
 @pytest.mark.parametrize(

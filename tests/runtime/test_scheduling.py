@@ -40,7 +40,7 @@ def test_cheap_blocks_are_grouped_and_the_file_grows_with_the_logarithm_of_the_s
         )
         sizes.append((tmp_path / "r.h5").stat().st_size)
     assert result.levels[0].samples > 5e6
-    assert len(executor.tasks) < len(read_record(tmp_path / "r.h5").stores.popitem()[1].nodes) / 2
+    assert len(executor.tasks) < max(len(each.nodes) for each in read_record(tmp_path / "r.h5").stores.values()) / 2
     assert sizes[1] < 1.5 * sizes[0]
 
 

@@ -36,7 +36,8 @@ def test_each_quantity_gets_the_answer_that_it_would_alone_from_solves_that_are_
     needed = set()
     for name, quantity in quantities.items():
         alone, calls = calls_of(lambda: run(study(options, quantity=quantity)))  # noqa: B023
-        assert answer(result.results[name]) == answer(alone)
+        unnamed = {"typical_failure_from": None}  # since a sample's address may hold its quantity's name
+        assert answer(result.results[name]) | unnamed == answer(alone) | unnamed
         assert alone.rmse <= alone.tolerance == quantity.get("abs_tol", quantity.get("rel_tol", 0.15) * alone.estimate)
         assert alone.estimate == pytest.approx(TRUTHS[name], abs=3 * alone.rmse)
         needed |= set(calls)

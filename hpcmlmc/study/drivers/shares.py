@@ -19,7 +19,7 @@ from hpcmlmc.study.data_range.limits import effective_count
 
 # All these are judgements.
 _BATCHES = 32  # of samples, whose scatter gives the errors
-_FALSE_ALARM = 0.01  # the chance that any input which does nothing passes one of the two tests
+_FALSE_ALARM = 0.003  # the chance that any input which does nothing passes one of the two tests
 _DIRECTIONS, _ITERATIONS = 8, 8  # the leading eigenvectors of an input, and the steps that find them
 
 
@@ -93,7 +93,7 @@ def _excess_variances(centred: Array, batches: _Batches) -> tuple[Array, Array]:
     """Return an input's squares less 1, along its leading directions and then in all others, (n, k + 1), with factors.
 
     A direction that is learnt from noisy samples has too much variance in those, and too little in others. The factors
-    take each variance to the geometric mean of the two, in which those errors cancel.
+    take each excess to the geometric mean of the two, in which those errors cancel.
     """
     halves = batches.halves
     bases = [_leading_directions(centred[half], batches.weights[half]) for half in halves]
@@ -101,7 +101,8 @@ def _excess_variances(centred: Array, batches: _Batches) -> tuple[Array, Array]:
     first, second = (np.einsum("kd,nd->nk", basis[:count], centred) ** 2 - 1 for basis in bases)
     learnt, measured = np.where(halves[0][:, None], first, second), np.where(halves[0][:, None], second, first)
     inside, outside = batches.means(learnt)[0], batches.means(measured)[0]
-    factors = np.sqrt(np.divide(inside, outside, out=np.ones(count), where=(outside > 0) & (inside > outside)))
+    is_own = outside > np.minimum(np.arange(count), 1)  # a small excess in a later direction has leaked from the first
+    factors = np.sqrt(np.divide(inside, outside, out=np.ones(count), where=is_own & (inside > outside)))
     others = (centred**2 - 1).sum(axis=1) - measured.sum(axis=1) if count < centred.shape[1] else 0 * centred[:, 0]
     return np.column_stack([measured, others]), np.append(factors, 1.0)
 
@@ -115,8 +116,9 @@ def _spreads(centred: Array, groups: Sequence[IntArray], batches: _Batches) -> t
     starts = np.cumsum([0, *(len(factors) for _, factors in parts)])[:-1]
     excess = batches.means(np.hstack([squares for squares, _ in parts]))
     counts = excess[0] > stdtrit(batches.degrees, 1 - _FALSE_ALARM / excess.shape[1]) * _error(excess)
-    found = np.add.reduceat(excess * counts * np.concatenate([factors for _, factors in parts]), starts, axis=1)
-    doubts = np.where(counts, 0.0, (excess[0] - _error(excess)).clip(0))
+    factors = np.concatenate([own for _, own in parts])
+    found = np.add.reduceat(excess * counts * factors, starts, axis=1)
+    doubts = np.where(counts, excess[0] * (factors - 1) / 2, (excess[0] - _error(excess)).clip(0))
     return found, np.sqrt(np.add.reduceat(doubts**2, starts))
 
 
