@@ -1,10 +1,10 @@
 """A result's answer, errors, details and costs as lines of text, the same on a terminal and on a page."""
 
 import math
-from typing import Any
+from typing import Any, Literal
 
 from hpcmlmc import _format as fmt
-from hpcmlmc.report.labels import LABELS, LineLabel
+from hpcmlmc.report.labels import LABELS, OF_THE_ANSWER, LineLabel
 from hpcmlmc.runtime.result import Result, result_from
 
 Lines = list[tuple[str, str]]
@@ -30,6 +30,12 @@ def is_probability(result: Result) -> bool:
 def by_name(result: Result) -> dict[str, Result]:
     """Return the result of each named quantity, or else the only one under an empty name."""
     return dict(result.details.get("results", {"": result}))
+
+
+def every_result(result: Result) -> list[Result]:
+    """Return the result of each quantity, and in a sweep of each at each value."""
+    runs = map(result_from, result.runs) if "sweep" in result.details else [result]
+    return [each for run in runs for each in by_name(run).values()]
 
 
 def is_unchecked(result: Result) -> bool:
@@ -72,7 +78,8 @@ def interval(result: Result) -> str:
     return f"{low} to {high}"
 
 
-def _data_range(result: Result) -> Lines:
+def data_range(result: Result) -> Lines:
+    """List the range that test data leave, if there are any."""
     if "data_interval" not in result.details:
         return []
     if result.data_interval is None:
@@ -83,20 +90,17 @@ def _data_range(result: Result) -> Lines:
 
 
 def errors(result: Result) -> Lines:
-    """List the interval, the error and its two parts, if they are known, and the range that test data leave."""
+    """List the error and its two parts, if they are known."""
     if not math.isfinite(result.rmse):
-        is_known = math.isfinite(result.std_error)
-        return [*([("Sampling error", fmt.error(result.std_error))] if is_known else []), *_data_range(result)]
+        return [("Sampling error", fmt.error(result.std_error))] if math.isfinite(result.std_error) else []
     wanted = f", for a tolerance of {fmt.error(result.tolerance)}" if result.tolerance > 0 else ""
     bias = fmt.error(result.bias)
     if result.bias == 0 and len(result.levels) == 1:
         bias += ", since this one level is taken as exact"
     return [
-        ("95% interval", interval(result)),
         ("RMS error", f"{fmt.error(result.rmse)}{fmt.share(result.rmse, result.estimate)}{wanted}"),
         ("Sampling error", fmt.error(result.std_error)),
         ("Bias", bias),
-        *_data_range(result),
     ]
 
 
@@ -124,11 +128,13 @@ def _field_line(name: str, field: dict[str, Any], is_summary: bool) -> tuple[str
     return f"Random field {name}", text
 
 
-def details(result: Result, is_summary: bool = False) -> Lines:
+def details(result: Result, is_summary: bool = False, part: Literal["answer", "numerics", "all"] = "all") -> Lines:
     """List the single values that the method and the model have added. A summary leaves out the specialist's."""
     lines = []
     for key, value in result.details.items():
         label = LABELS.get(key, LineLabel(key))
+        if part == ("numerics" if key in OF_THE_ANSWER else "answer"):
+            continue
         if key == "fields":
             lines += [_field_line(name, field, is_summary) for name, field in value.items()]
         elif key == "references":
@@ -151,7 +157,7 @@ def _saving(factor: float) -> str:
 
 def method_and_costs(result: Result, is_summary: bool = False) -> Lines:
     """List the method, the details, and what the run has cost and saved."""
-    lines = [("Method", f"{result.method}, solver {result.solver}"), *details(result, is_summary)]
+    lines = [("Method", f"{result.method}, solver {result.solver}"), *details(result, is_summary, "numerics")]
     lines.append(("Time", f"{fmt.duration(result.wall_seconds)}, and {fmt.duration(result.cpu_seconds)} of CPU"))
     if result.saving > 0:
         lines.append(("Saving", _saving(result.saving)))

@@ -7,18 +7,19 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from hpcmlmc import _format as fmt
 from hpcmlmc.report import pictures
 from hpcmlmc.report.canvas import BLUE, GREY, ORANGE, STYLE, CaptionedFigure, canvas, log_scale, plain_ticks
 from hpcmlmc.report.comparing import sweeps
+from hpcmlmc.report.distribution import distribution, output_label
+from hpcmlmc.report.layup import layup
 from hpcmlmc.runtime.storage.record import Record
 from hpcmlmc.stats.normal import Z95
 
 # Judgements of what reads well.
 _HISTORY_VIEW = 12  # final half-intervals on each side of the estimate, so that a wild start does not flatten the rest
-_FEWEST_OUTPUTS = 10  # for a histogram
-_FEWEST_BINS, _MOST_BINS = 8, 40
-_THIN_TAIL = 1e-4  # the share of the weight that the histogram may leave out
-_ROUNDING = 1e-12  # outputs with no larger a relative spread count as equal
+_FEWEST_BATCHES = 3  # of a history, since two points show no course
+_MOST_INDICES, _LONGEST_NAME = 10, 50
 _TIME_BINS = 40
 
 
@@ -42,14 +43,26 @@ def error_budget(record: Record) -> CaptionedFigure | None:
     axes.set_xlim(0, 1.15 * np.nanmax([result.rmse, result.tolerance]))
     axes.grid(False, axis="y")
     plain_ticks(axes.xaxis)
-    source = (
-        "the distance to the check by sampling, plus any error of the mesh"
-        if "check_probability" in result.details
-        else "the estimated error of the finest mesh"
-    )
-    return CaptionedFigure(
-        figure, f"The bias is {source}. Its square and that of the sampling error add up to that of the RMS error."
-    )
+    caption = "No bias is counted, so the RMS error is the sampling error."
+    if result.bias > 0:
+        source = "the estimated error of the mesh"
+        if result.details.get("reduced_model") == "on" or result.method == "surrogate":
+            source = "the estimated error of any mesh, and of the approximation that stands in for solves"
+        if "check_probability" in result.details:
+            source = "the distance to the check by sampling, plus any error of the mesh"
+        caption = f"The bias is {source}. It and the sampling error add in squares to the RMS error."
+    if result.tolerance > 0:
+        caption += f" That is {result.rmse / result.tolerance:.0%} of the tolerance."
+    return CaptionedFigure(figure, caption)
+
+
+def _trend(numbers: list[int], values: list[float]) -> str:
+    """Say how some values change from level to level."""
+    if zeros := [str(number) for number, value in zip(numbers, values, strict=True) if not value > 0]:
+        return f"is zero on level{'s' * (len(zeros) > 1)} {' and '.join(zeros)}, where no point is drawn"
+    if rises := [str(number) for number, step in zip(numbers[1:], np.diff(values), strict=True) if step >= 0]:
+        return f"does not fall on level{'s' * (len(rises) > 1)} {' and '.join(rises)}"
+    return f"falls about {fmt.error((values[0] / values[-1]) ** (1 / (numbers[-1] - numbers[0])))} times per level"
 
 
 def levels(record: Record) -> CaptionedFigure | None:
@@ -73,10 +86,12 @@ def levels(record: Record) -> CaptionedFigure | None:
         axes.set(title=title, xlabel="Level", xlim=(numbers[0] - 0.3, numbers[-1] + 0.3))
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     panels[2].legend(handlelength=1)
-    return CaptionedFigure(
-        figure,
-        "The contributions and their variances should fall steadily, so that the costly levels need few solves.",
-    )
+    trends = (_trend(numbers[1:], values[1:]) for values in ([abs(r.mean) for r in rows], [r.variance for r in rows]))
+    caption = f"Level {numbers[0]} gives a rough answer, which level {numbers[1]} corrects."
+    if len(rows) > 2:
+        caption = "After the first level, the size of the corrections {}, and their variance {}.".format(*trends)
+    share = rows[-1].solves / max(sum(row.solves for row in record.result.levels), 1)
+    return CaptionedFigure(figure, f"{caption} Level {numbers[-1]} took {fmt.error(100 * share)}% of the solves.")
 
 
 def history(record: Record) -> CaptionedFigure | None:
@@ -84,9 +99,10 @@ def history(record: Record) -> CaptionedFigure | None:
     table = np.array(
         [[point[key] for key in ("samples", "estimate", "std_error", "bias")] for point in record.history], dtype=float
     )
-    if len(table) < 2 or (rows := np.isfinite(table).all(axis=1) & (table[:, 0] > 0)).sum() < 2:
+    last = {row[0]: row for row in table if np.isfinite(row).all() and row[0] > 0}  # of those with the same samples
+    if len({tuple(row[1:]) for row in last.values()}) < _FEWEST_BATCHES:
         return None
-    samples, estimate, std_error, bias = table[rows].T
+    samples, estimate, std_error, bias = np.array(list(last.values())).T
     reach = Z95 * std_error + bias
     figure, (left, right) = canvas(2)
     left.fill_between(samples, estimate - reach, estimate + reach, color=BLUE, alpha=0.15, linewidth=0)
@@ -98,7 +114,8 @@ def history(record: Record) -> CaptionedFigure | None:
         )
     plain_ticks(left.yaxis)
     right.plot(samples, std_error, "o-", color=BLUE, label="Sampling error")
-    right.plot(samples, np.where(bias > 0, bias, np.nan), "o-", color=ORANGE, label="Bias")
+    if bias.any():
+        right.plot(samples, np.where(bias > 0, bias, np.nan), "o-", color=ORANGE, label="Bias")
     if record.result.tolerance > 0:
         right.axhline(record.result.tolerance, color="black", linestyle="--", linewidth=1, label="Tolerance")
     log_scale(right, "y", [*std_error, *bias, record.result.tolerance])
@@ -106,69 +123,9 @@ def history(record: Record) -> CaptionedFigure | None:
     for axes, title in ((left, "Estimate, with its 95% interval"), (right, "Errors")):
         axes.set(title=title, xlabel="Samples so far")
         log_scale(axes, "x", samples)
-    return CaptionedFigure(figure, "Each point is the answer after one batch of samples.")
-
-
-def _output_label(record: Record) -> str:
-    name, unit = (str(record.artifacts["output"][key]) for key in ("name", "unit"))
-    label = name[:1].upper() + name[1:]
-    return f"{label} ({unit})" if unit else label
-
-
-def kept_outputs(record: Record) -> tuple[Any, Any]:
-    """Give the kept samples' outputs, infinite ones included, and their weights."""
-    kept = record.artifacts.get("outputs", {})
-    values = np.array(kept.get("values", []), dtype=float)
-    weights = np.array(kept.get("weights", np.ones(len(values))), dtype=float)
-    return values[~np.isnan(values)], weights[~np.isnan(values)]
-
-
-def distribution(record: Record) -> CaptionedFigure | None:
-    """Plot the density and the tail of the kept outputs, with any threshold."""
-    outputs, all_weights = kept_outputs(record)
-    values, weights = outputs[np.isfinite(outputs)], all_weights[np.isfinite(outputs)]
-    if len(values) < _FEWEST_OUTPUTS or np.ptp(values) <= _ROUNDING * np.abs(values).max():
-        return None
-    quantity, weighted = record.study["quantity"], bool(np.ptp(weights))
-    level = record.artifacts["outputs"]["level"]
-    threshold, upper = quantity.get("below", quantity.get("above")), "above" in quantity
-    if "any" in quantity or "all" in quantity:  # then the outputs are margins
-        threshold = 0.0
-    figure, (left, right) = canvas(2)
-    order = np.argsort(-values if upper else values)
-    beyond = all_weights[outputs == (np.inf if upper else -np.inf)].sum()
-    share = (beyond + np.cumsum(weights[order])) / len(outputs)
-    bulk = values[order][share > _THIN_TAIL * share[-1]]
-    left.hist(
-        values,
-        int(np.clip(np.sqrt(len(values)), _FEWEST_BINS, _MOST_BINS)),
-        range=(bulk.min(), bulk.max()),
-        weights=weights,
-        density=True,
-        color=BLUE,
-    )
-    left.set(title=f"Density on level {level}", yticks=[])
-    right.step(values[order], share, where="post", color=BLUE)
-    right.set(title=f"Probability of a {'higher' if upper else 'lower'} value, on level {level}")
-    least = record.result.estimate / 100 if weighted and record.result.estimate > 0 else 0
-    log_scale(right, "y", np.clip(share, least, 0.85))
-    if least:
-        shown = values[order][share >= least / 10]
-        right.set_xlim(shown.min(), shown.max())
-    for axes in (left, right):
-        axes.set_xlabel(_output_label(record))
-        axes.xaxis.set_major_locator(MaxNLocator(4))
-        plain_ticks(axes.xaxis)
-        if threshold is not None:
-            axes.axvline(threshold, color=ORANGE, label="Threshold")
-    if threshold is not None:
-        right.legend()
-    kind = "weighted samples" if weighted else "samples"
-    caption = f"These are the first {len(outputs):,} {kind} on level {level}."
-    if infinite := len(outputs) - len(values):
-        caption += f" Of these, {infinite:,} are infinite: they count in the probability, but not in the density."
-    if record.result.bias > 0:
-        caption += " The answer corrects that level's bias."
+    caption = f"Each of the {len(samples)} points is the answer after one batch of samples."
+    if outside := int((np.abs(estimate - estimate[-1]) > 1.1 * view).sum()) if view > 0 else 0:
+        caption += f" The left panel cuts off {outside} of the early ones."
     return CaptionedFigure(figure, caption)
 
 
@@ -184,12 +141,35 @@ def cdf(record: Record) -> CaptionedFigure | None:
     if shape := record.result.details.get("weibull_shape"):
         fitted = record.result.weibull_scale * (-np.log1p(-np.array(curve["probability"]))) ** (1 / shape)
         axes.plot(fitted, curve["probability"], "--", color=ORANGE, label=f"Weibull, modulus {shape:.3g}")
-    axes.set(xlabel=_output_label(record), ylabel="Probability of a lower value", ylim=(0, 1))
+    axes.set(xlabel=output_label(record), ylabel="Probability of a lower value", ylim=(0, 1))
     plain_ticks(axes.xaxis)
     axes.legend()
-    return CaptionedFigure(
-        figure, "This distribution function uses all levels. The band holds the whole curve at once, bias included."
-    )
+    caption = "The band holds the whole curve at once, with 95% confidence."
+    if sum(bool(row.samples) for row in record.result.levels) > 1:
+        caption += " The curve uses all levels, and the band includes the mesh's error."
+    return CaptionedFigure(figure, caption)
+
+
+def indices(record: Record) -> CaptionedFigure | None:
+    """Plot the largest Sobol indices, with their 95% intervals."""
+    if not (every := record.result.details.get("indices")):
+        return None
+    rows = sorted(every, key=lambda row: -(row["total"] or 0.0))[:_MOST_INDICES]
+    figure, axes = canvas(height=0.75 + 0.27 * len(rows))
+    bars = ("total", "With its interactions (total index)", BLUE), ("first", "Alone (first-order index)", "#9dbfe3")
+    for offset, (key, label, colour) in zip((-0.2, 0.2), bars, strict=True):
+        values, errors = np.array([[row[key], row[f"{key}_error"]] for row in rows], dtype=float).T
+        whiskers = {"xerr": np.nan_to_num(Z95 * errors, posinf=0.0), "capsize": 2, "error_kw": {"linewidth": 0.8}}
+        axes.barh(np.arange(len(rows)) + offset, values, 0.4, color=colour, label=label, **whiskers)
+    axes.set_yticks(range(len(rows)), [row["input"][-_LONGEST_NAME:] for row in rows])
+    axes.set(xlabel="Share of the output's variance", ylim=(len(rows) - 0.5, -0.5))
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    axes.grid(False, axis="y")
+    figure.legend(loc="outside upper center", ncols=2)
+    caption = "The whiskers are 95% intervals."
+    if len(every) > len(rows):
+        caption += f" These are the largest {len(rows)} of {len(every):,} inputs."
+    return CaptionedFigure(figure, caption)
 
 
 def sweep(record: Record) -> CaptionedFigure | None:
@@ -223,6 +203,7 @@ def workers(record: Record) -> CaptionedFigure | None:
 FIGURES: dict[str, Callable[[Record], CaptionedFigure | None]] = {
     "sweep": sweep,
     "cdf": cdf,
+    "indices": indices,
     "error-budget": error_budget,
     "levels": levels,
     "history": history,
@@ -234,13 +215,14 @@ def of_quantity(record: Record) -> dict[str, CaptionedFigure]:
     """Draw the figures of a record that has one quantity, by name."""
     with mpl.rc_context(STYLE):
         drawn = {name: drawn for name, figure in FIGURES.items() if (drawn := figure(record))}
-        return drawn | pictures.draw(record, "method") | pictures.draw(record, "failure")
+        return drawn | pictures.draw(record, "failure") | pictures.draw(record, *pictures.of_methods(record))
 
 
 def of_run(record: Record) -> dict[str, CaptionedFigure]:
     """Draw the figures that a run's quantities have in common, by name."""
     with mpl.rc_context(STYLE):
-        return ({"workers": drawn} if (drawn := workers(record)) else {}) | pictures.draw(record, "model")
+        drawn = {name: drawn for name, figure in (("workers", workers), ("layup", layup)) if (drawn := figure(record))}
+        return drawn | pictures.draw(record, "model")
 
 
 def draw(record: Record) -> dict[str, CaptionedFigure]:

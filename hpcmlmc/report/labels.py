@@ -43,6 +43,13 @@ Label = LineLabel | TableLabel | NoLabel
 _ONE_SIDED = "{}, one-sided with 95% confidence"
 _BETA = "Reliability index β"
 
+OF_THE_ANSWER = frozenset(
+    {"lower_bound", "upper_bound", "knockdown", "governing", "references", "meets_target", "objective"}
+    | {"weibull_shape", "weibull_scale", "design_variables", "conditions", "runs", "size_effect", "cdf", "indices"}
+    | {"parts", "envelope", "nominal_modes"}
+)
+"""The details that belong to the answer, and so come before the numerics."""
+
 LABELS: dict[str, Label] = {
     # The multilevel methods and importance sampling
     "error_ratio": LineLabel("Mesh error", "taken to fall {} times per level", digits="{:.3g}".format),
@@ -109,8 +116,8 @@ LABELS: dict[str, Label] = {
     "weibull_shape": LineLabel("Weibull modulus"),
     "weibull_scale": LineLabel("Weibull scale"),
     # FORM
-    "beta": LineLabel(_BETA, "{}, at the likeliest failure"),
-    "system_beta": LineLabel("Equivalent index", "{}, the β that gives the estimated probability"),
+    "beta": LineLabel("Distance to failure", "β = {}, at the likeliest failure"),
+    "system_beta": LineLabel("Equivalent index", "{}, the β that gives the estimated probability", is_in_summary=False),
     "estimate_from": LineLabel(
         "Answer taken from",
         phrases={

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from hpcmlmc.report import facts
+from hpcmlmc.report import answer, drivers, facts
 from hpcmlmc.report.markup import Markup, tag
 from hpcmlmc.report.tables import TextTable, detail_tables, levels_table
 from hpcmlmc.runtime.result import Result
@@ -31,12 +31,14 @@ def _table(table: TextTable) -> Markup:
 
 def _answer(result: Result, name: str) -> Markup:
     tables = [table for table in detail_tables(result).values() if table.is_in_summary]
-    more = facts.details if name else facts.method_and_costs  # the costs of named quantities are given once
-    lines = [("State", facts.state(result)), *facts.errors(result), *more(result, is_summary=True)]
+    more = partial(facts.details, part="numerics") if name else facts.method_and_costs  # costs are given once
+    driven = drivers.drivers_table(result)
     return tag(
         "div",
         tag("h4", f"{name}: {facts.headline(result)}" if name else facts.headline(result)),
-        _lines(lines),
+        _lines([("State", facts.state(result)), *answer.lines(result)]),
+        _table(driven) if driven else None,
+        _lines([*facts.errors(result), *more(result, is_summary=True)]),
         *(_table(table) for table in tables if len(table.rows) <= _MOST_ROWS),
     )
 

@@ -1,48 +1,27 @@
 """A run, or several, as one HTML page that needs no other file and runs no script."""
 
-import base64
-import shlex
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from importlib import resources
 from typing import Any
 
 from hpcmlmc import _format as fmt
 from hpcmlmc._toml import to_toml, toml_value
-from hpcmlmc.report import facts, figures, pictures
-from hpcmlmc.report.canvas import CaptionedFigure
+from hpcmlmc.report import drivers, facts, figures, first_page, inputs, pictures
 from hpcmlmc.report.comparing import compare
+from hpcmlmc.report.elements import fact_list, figure, grid, note, noted_table, section
+from hpcmlmc.report.first_page import Drawn, Parts
+from hpcmlmc.report.labels import OF_THE_ANSWER
 from hpcmlmc.report.markup import Markup, tag
-from hpcmlmc.report.tables import TextTable, detail_tables, levels_table
-from hpcmlmc.runtime.result import Result
+from hpcmlmc.report.repeating import how_to_repeat
+from hpcmlmc.report.tables import detail_tables, levels_table
 from hpcmlmc.runtime.storage.record import Record
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
-def _facts(lines: Iterable[tuple[str, str]]) -> Markup:
-    return tag("table", *(tag("tr", tag("th", label), tag("td", text)) for label, text in lines), class_="facts")
-
-
-def _table(header: list[str], rows: list[list[str]], kind: str = "numbers") -> Markup:
-    lines = [
-        tag("tr", *(tag(name, cell) for cell in row)) for name, row in (("th", header), *(("td", r) for r in rows))
-    ]
-    return tag("div", tag("table", *lines, class_=kind), class_="scroll")
-
-
-def _noted(table: TextTable) -> Markup:
-    return tag("div", _table(table.header, table.rows), tag("p", table.note, class_="note") if table.note else None)
-
-
-def _figure(drawn: CaptionedFigure | None) -> Markup | None:
-    if drawn is None:
-        return None
-    source = "data:image/svg+xml;base64," + base64.b64encode(drawn.image("svg")).decode()
-    return tag("figure", tag("img", src=source, alt=drawn.caption), tag("figcaption", drawn.caption))
-
-
-def _section(title: str, *parts: str | None) -> Markup | None:
-    return tag("section", tag("h2", title), *parts) if any(parts) else None
+def _part(title: str, *parts: str | None) -> Markup | None:
+    return tag("div", tag("h2", title), *parts, class_="part") if any(parts) else None
 
 
 def _segments_table(record: Record) -> Markup:
@@ -56,115 +35,96 @@ def _segments_table(record: Record) -> Markup:
         ]
         for segment in record.segments
     ]
-    return _table(["Started", "Workers", "Wall time", "CPU time", "Workers busy"], rows)
+    return grid(["Started", "Workers", "Wall time", "CPU time", "Workers busy"], rows)
 
 
-def _heading(result: Result, title: str) -> list[Markup | None]:
-    errors, state = facts.errors(result), facts.state(result)
-    colour = result.state if state == facts.STATE_TEXTS[result.state] else "unchecked"
-    return [
-        tag("h1", title),
-        tag("p", ": ".join(errors[0]), class_="interval") if errors else None,
-        tag("p", state.replace("converged", "Converged"), class_=f"state {colour}"),
-    ]
+def _pictures(record: Record, drawn: Drawn, *owners: str, but: str | None = None) -> Parts:
+    names = (picture["name"] for owner in owners for picture in pictures.listed(record, owner))
+    return [figure(drawn[name]) for name in names if name != but]
 
 
-def _warnings(result: Result) -> Markup | None:
-    listed = tag("ul", *(tag("li", text) for text in result.warnings), class_="warnings")
-    return _section("Warnings", listed if result.warnings else tag("p", "None."))
-
-
-def _quantity_sections(record: Record) -> list[Markup | None]:
-    result, drawn = record.result, figures.of_quantity(record)
-    errors = facts.errors(result)
-    tables = {key: (tag("h3", table.title), _noted(table)) for key, table in detail_tables(result).items()}
-    carried = tables.pop("carried_samples", ())
-    return [
-        _section(
-            "Result",
-            *(_figure(drawn.get(name)) for name in ("sweep", "cdf")),
-            *(_figure(drawn[picture["name"]]) for picture in pictures.listed(record, "method")),
-            *(_figure(drawn[picture["name"]]) for picture in pictures.listed(record, "failure")),
-            *(part for parts in tables.values() for part in parts),
-        ),
-        _section("Error budget", _facts(errors[1:]) if errors else None, _figure(drawn.get("error-budget"))),
-        _section(
-            "Levels", _noted(levels_table(result)) if result.levels else None, _figure(drawn.get("levels")), *carried
-        ),
-        _section("Convergence history", _figure(drawn.get("history"))),
-        _section("Distribution of the output", _figure(drawn.get("distribution"))),
-    ]
-
-
-def _assumptions(result: Result) -> list[Markup]:
-    assumed = next(iter(facts.by_name(result).values()), result).details.get("assumptions")
-    return [tag("h3", "What was assumed"), tag("ul", *(tag("li", text) for text in assumed))] if assumed else []
-
-
-def _run_sections(record: Record) -> list[Markup | None]:
-    drawn = figures.of_run(record)
-    sources = [(f"SHA-256 of {source}", digest) for source, digest in record.identity.get("sources", {}).items()]
-    how = (
-        "Save this as study.toml, beside any files that it names, and give it to hpcmlmc run. "
-        "With the same libraries and type of machine, any number of ranks gives the same digits."
+def _inputs(record: Record) -> Markup | None:
+    fixed = [tag("div", tag("span", key), text) for key, text in inputs.fixed_values(record)]
+    assumed = next(
+        (each.assumptions for each in facts.every_result(record.result) if "assumptions" in each.details), []
     )
-    if sweep := record.artifacts.get("sweep"):
-        values = ",".join(point["given"] for point in sweep["points"])
-        how += " Add --sweep " + shlex.quote(f"{sweep['key']}={values}")
+    return _part(
+        "Inputs",
+        noted_table(first_page.with_meanings(record, inputs.random_table(record)), is_titled=True),
+        *([tag("h3", "Fixed values and settings"), tag("div", *fixed, class_="fixed")] if fixed else []),
+        *([tag("h3", "What was assumed"), tag("ul", *(tag("li", text) for text in assumed))] if assumed else []),
+    )
+
+
+def _more_of_the_answer(record: Record, drawn: Drawn) -> Parts:
+    tables = detail_tables(record.result)
+    further = [table for key, table in tables.items() if key in OF_THE_ANSWER and key not in first_page.TABLES]
     return [
-        _section(
-            "Model",
-            *(_figure(drawn[picture["name"]]) for picture in pictures.listed(record, "model")),
-            *_assumptions(record.result),
-        ),
-        _section("Worker use", _segments_table(record) if record.segments else None, _figure(drawn.get("workers"))),
-        _section(
-            "To repeat this run",
-            tag("p", how),
-            tag("pre", to_toml(record.study)),
-            _facts([("Versions", ", ".join(f"{key} {value}" for key, value in record.versions.items())), *sources]),
-        ),
+        noted_table(first_page.with_meanings(record, drivers.typical_table(record.result)), is_titled=True),
+        *_pictures(record, drawn, "failure"),
+        figure(drawn.get("cdf")),
+        *(noted_table(table, is_titled=True) for table in further),
+        *([tag("h3", "Distribution of the output"), figure(drawn["distribution"])] if "distribution" in drawn else []),
     ]
 
 
-def _named_quantities(record: Record) -> list[Markup | None]:
-    """Show the answers in one table, with the solves that they took together, and then each quantity in turn."""
-    result, parts = record.result, record.by_quantity()
-    rows = [
-        [
-            name,
-            each.quantity,
-            fmt.number(each.estimate, each.rmse),
-            facts.interval(each),
-            "yes" if each.converged else "NO",
-        ]
-        for name, each in result.details.get("results", {}).items()
+def _numerics(record: Record, drawn: Drawn) -> Parts:
+    result = record.result
+    tables = [table for key, table in detail_tables(result).items() if key not in OF_THE_ANSWER]
+    own = _pictures(record, drawn, *pictures.of_methods(record))
+    return [
+        section("Error budget", fact_list(facts.errors(result)), figure(drawn.get("error-budget"))),
+        section("Levels", noted_table(levels_table(result)) if result.levels else None, figure(drawn.get("levels"))),
+        section("Convergence history", figure(drawn.get("history"))),
+        section("Details of the method", *own, *(noted_table(table, is_titled=True) for table in tables)),
     ]
-    found = [
-        *_heading(result, record.study.get("title") or facts.headline(result)),
-        _table(["Name", "Quantity", "Estimate", "95% interval", "Converged"], rows, "columns") if rows else None,
-        _facts(facts.method_and_costs(result)),
-        _warnings(result),
-        _section("Solves of all quantities together", _noted(levels_table(result)) if result.levels else None),
-    ]
-    for name, part in parts.items():
-        own = _heading(part.result, f"{name}: {facts.headline(part.result)}")
-        found.append(tag("div", *own, _facts(facts.details(part.result)), *_quantity_sections(part), class_="quantity"))
-    return found
+
+
+def _repeating(record: Record) -> Markup | None:
+    how = "With the same files, libraries and type of machine, any number of ranks gives the same digits."
+    if len(record.identity.get("sources", ())) or "digest" in record.artifacts.get("origin", {}):
+        how += " A digest is the SHA-256 of a file, and for test data a hash of their values."
+    study = (
+        "This is the study with every default filled in. Saved beside any files that it names, it can be run as it is."
+    )
+    return _part(
+        "To repeat this run", fact_list(how_to_repeat(record)), note(how), tag("p", study),
+        tag("pre", to_toml(record.study)),
+    )  # fmt: skip
 
 
 def _article(name: str, record: Record) -> Markup:
-    result, title = record.result, record.study.get("title")
-    if "quantities" in record.study:
-        return tag("article", tag("p", name, class_="name"), *_named_quantities(record), *_run_sections(record))
+    """Lay one run out: the first page, the inputs, the rest of the answer, the numerics, and how to repeat it."""
+    result, shared = record.result, figures.of_run(record)
+    answers: Parts = []
+    numerics: Parts = []
+    own: Drawn = {}
+    for quantity, part in record.by_quantity().items():
+        drawn = figures.of_quantity(part)
+        if quantity:
+            front = [
+                *first_page.the_answer(part.result),
+                figure(drawn.get("sweep")),
+                first_page.what_drives(part, drawn),
+            ]
+            answers.append(_part(f"The quantity {quantity}", *front, *_more_of_the_answer(part, drawn)))
+            details = fact_list(facts.details(part.result, part="numerics"))
+            numerics.append(_part(f"Numerics of {quantity}", details, *_numerics(part, drawn)))
+        else:
+            own = drawn
+            answers.append(_part("More of the answer", *_more_of_the_answer(part, drawn)))
+    use = section("Worker use", _segments_table(record) if record.segments else None, figure(shared.get("workers")))
+    others = _pictures(record, shared, "model", but=first_page.picture_name(record, shared))
+    whole = _numerics(replace(record, artifacts={}) if "quantities" in record.study else record, own)
     return tag(
         "article",
-        tag("p", f"{title} ({name})" if title else name, class_="name"),
-        *_heading(result, facts.headline(result)),
-        _facts(facts.method_and_costs(result)),
-        _warnings(result),
-        *_quantity_sections(record),
-        *_run_sections(record),
+        first_page.first_page(name, record, {**own, **shared}),
+        _inputs(record),
+        *answers,
+        _part("More of the structure", *others),
+        _part("Numerics", fact_list(facts.method_and_costs(result)), *whole, use),
+        *numerics,
+        _repeating(record),
     )
 
 
@@ -202,11 +162,11 @@ def _comparison(runs: Mapping[str, Record]) -> Markup:
     return tag(
         "section",
         tag("h1", f"{len(runs)} runs compared"),
-        _table(["Run", "Quantity", "Estimate", "95% interval", "Converged", "Method", "CPU time"], rows, "columns"),
-        _figure(compare(records)),
-        _section(
+        grid(["Run", "Quantity", "Estimate", "95% interval", "Converged", "Method", "CPU time"], rows, "columns"),
+        figure(compare(records)),
+        section(
             "How their studies differ",
-            _table(["Key", *runs], differing, "columns") if differing else tag("p", "They do not."),
+            grid(["Key", *runs], differing, "columns") if differing else tag("p", "They do not."),
         ),
     )
 

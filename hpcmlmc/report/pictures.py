@@ -89,7 +89,7 @@ def _draw(picture: Mapping[str, Any]) -> CaptionedFigure:
 
 
 def listed(record: Record, owner: str) -> list[Mapping[str, Any]]:
-    """List the pictures of the "model", of the "method" or of a "failure"."""
+    """List the pictures of an artifact: that of the "model", of a "failure", or of a method."""
     artifact = record.artifacts.get(owner, {})
     if "titles" in artifact:  # a run file may hold a model's maps in this short form
         maps = [Map(t, artifact["size"], v) for t, v in zip(artifact["titles"], artifact["values"], strict=True)]
@@ -97,6 +97,11 @@ def listed(record: Record, owner: str) -> list[Mapping[str, Any]]:
     return list(artifact.get("pictures", []))
 
 
-def draw(record: Record, owner: str) -> dict[str, CaptionedFigure]:
-    """Draw the pictures of the "model", of the "method" or of a "failure", by name."""
-    return {picture["name"]: _draw(picture) for picture in listed(record, owner)}
+def of_methods(record: Record) -> list[str]:
+    """Name the artifacts whose pictures belong with the numerics: all that a method has attached, under any name."""
+    return [name for name, own in record.artifacts.items() if "pictures" in own and name not in ("model", "failure")]
+
+
+def draw(record: Record, *owners: str) -> dict[str, CaptionedFigure]:
+    """Draw the pictures of some artifacts, by name."""
+    return {picture["name"]: _draw(picture) for owner in owners for picture in listed(record, owner)}

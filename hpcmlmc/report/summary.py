@@ -1,11 +1,12 @@
 """The layout of a result on a terminal."""
 
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from hpcmlmc import _format as fmt
-from hpcmlmc.report import facts
+from hpcmlmc.report import answer, drivers, facts
+from hpcmlmc.report.labels import OF_THE_ANSWER
 from hpcmlmc.report.tables import TextTable, detail_tables, levels_table
 from hpcmlmc.runtime.result import Result
 
@@ -26,16 +27,24 @@ def warnings(messages: Iterable[str]) -> str:
     return "\n".join(wrapper.fill(f"Warning: {message}") for message in messages)
 
 
+def _to_the_left(table: TextTable) -> str:
+    widths = [max(map(len, column)) for column in zip(table.header, *table.rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in (table.header, *table.rows))
+
+
 def titled(table: TextTable) -> str:
     """Set a table and its note under its title."""
-    lines = [fmt.table(table.header, table.rows), *textwrap.wrap(table.note, TEXT_WIDTH - 4)]
+    cells = fmt.table(table.header, table.rows) if table.is_numeric else _to_the_left(table)
+    lines = [cells, *textwrap.wrap(table.note, TEXT_WIDTH - 4)]
     return f"  {table.title}\n" + textwrap.indent("\n".join(lines), "    ")
 
 
-def tables(result: Result, is_summary: bool = False) -> list[str]:
-    """Lay out the tables of the details. Those that are left out are named in a last line."""
+def tables(result: Result, is_summary: bool = False, is_wanted: Callable[[str], bool] = bool) -> list[str]:
+    """Lay out the tables of the details whose keys are wanted. Those that are left out are named in a last line."""
     shown, left_out = [], []
     for key, table in detail_tables(result).items():
+        if not is_wanted(key):
+            continue
         is_too_long = len(table.rows) > _MOST_ROWS and key != "runs"  # a sweep's runs are the answer itself
         if is_too_long or (is_summary and not table.is_in_summary):
             left_out.append(table.title[0].lower() + table.title[1:])
@@ -47,20 +56,43 @@ def tables(result: Result, is_summary: bool = False) -> list[str]:
     return shown
 
 
-def _answer(result: Result, name: str) -> list[str]:
-    """Lay out one of several quantities. The time and the warnings are given once, for the whole run."""
-    lines = [("State", facts.state(result)), *facts.errors(result), *facts.details(result, is_summary=True)]
-    return [f"{name}: {facts.headline(result)}\n{listing(lines)}", *tables(result, is_summary=True)]
+def _wrapped(text: str, first: str = "  ", others: str = "  ") -> str:
+    return textwrap.fill(text, TEXT_WIDTH, initial_indent=first, subsequent_indent=others, break_on_hyphens=False)
+
+
+def _answer(result: Result, name: str = "") -> list[str]:
+    """Lay out one quantity's question and answer, and what drives it."""
+    headline = ", ".join(filter(None, [facts.headline(result), answer.odds(result)]))
+    lines = [answer.question(result), f"{name}: {headline}" if name else headline]
+    lines.append(listing([("State", facts.state(result)), *answer.lines(result)]))
+    table = drivers.drivers_table(result)
+    driven = titled(table) if table else _wrapped(drivers.why_none(result))
+    return ["\n".join(filter(None, lines)), driven, *tables(result, True, OF_THE_ANSWER.__contains__)]
+
+
+def _limits(result: Result) -> str:
+    items = (_wrapped(text, "  - ", "    ") for text in answer.not_covered(result))
+    return "\n".join([_wrapped(answer.covered(result), "", ""), *items])
+
+
+def _numerics(result: Result, heading: str, lines: facts.Lines, levels: str = "") -> list[str]:
+    others = tables(result, True, lambda key: key not in OF_THE_ANSWER)
+    return [f"{heading}\n{listing(lines)}" if lines else "", levels, *others]
 
 
 def summary(result: Result, path: Path | None, title: str | None = None) -> str:
-    """Lay out a run's answers, errors, tables, costs and warnings."""
-    closing = [*facts.method_and_costs(result, is_summary=True), *([("Run file", str(path))] if path else [])]
-    levels = titled(levels_table(result)) if result.levels else ""
-    if "results" in result.details:
-        answers = [part for name, each in result.results.items() for part in _answer(each, name)]
-        parts = [*answers, f"The whole run\n{listing([('State', facts.state(result)), *closing])}", levels]
+    """Lay a run out in its report's order: the answers, what their errors leave out, the warnings and the numerics."""
+    closing = [*facts.errors(result), *facts.method_and_costs(result, is_summary=True)]
+    closing += [("Run file", str(path))] if path else []
+    levels, named = titled(levels_table(result)) if result.levels else "", result.details.get("results", {})
+    answers = _answer(result) if not named or "design_goal" in result.details else []
+    numerics = []
+    for name, each in named.items():
+        answers += _answer(each, name)
+        own = [*facts.errors(each), *facts.details(each, is_summary=True, part="numerics")]
+        numerics += _numerics(each, f"Numerics of {name}", own)
+    if named:
+        numerics += _numerics(result, "The whole run", [("State", facts.state(result)), *closing], levels)
     else:
-        answer = facts.headline(result) + "\n" + listing([("State", facts.state(result)), *facts.errors(result)])
-        parts = [answer, levels, *tables(result, is_summary=True), listing(closing)]
-    return "\n\n".join(filter(None, [title, *parts, warnings(result.warnings)]))
+        numerics = _numerics(result, "Numerics", closing, levels)
+    return "\n\n".join(filter(None, [title, *answers, _limits(result), warnings(result.warnings), *numerics]))

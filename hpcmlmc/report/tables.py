@@ -21,6 +21,7 @@ class TextTable:
     rows: list[list[str]]
     note: str = ""
     is_in_summary: bool = True
+    is_numeric: bool = True  # or else its cells are text, which is aligned to the left
 
     @classmethod
     def from_columns(cls, title: str, columns: dict[str, list[str]], note: str = "") -> "TextTable":

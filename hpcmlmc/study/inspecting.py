@@ -102,10 +102,12 @@ def _kept_failure(problem: Problem, runner: Controller, event: Target, has_field
     weights = np.cumsum([np.nan_to_num(each[2][WEIGHT], nan=1.0) for each in found])
     _, _, row, origin, labels = found[int(np.searchsorted(weights, weights[-1] / 2))]
     if not is_addressed:
-        return _Failure(level, "at a typical failure", scalars=dict(zip(labels, row[FACTS:].tolist(), strict=False)))
+        return _Failure(
+            level, "in one sample that fails", scalars=dict(zip(labels, row[FACTS:].tolist(), strict=False))
+        )
     index = int(row[INDEX])
     normals = streams[origin.source].normals(problem.model, index, index + 1)[:, : problem.model.dimension(level)]
-    return _Failure(level, f"at a typical failure (sample {origin.stream}:{index})", normals)
+    return _Failure(level, f"in one sample that fails ({origin.stream}:{index})", normals)
 
 
 def _typical_failure(result: Result, problem: Problem, runner: Controller, most: int) -> _Failure | None:

@@ -26,8 +26,8 @@ from hpcmlmc.runtime.usage import Usage
 from hpcmlmc.study import supplements
 from hpcmlmc.study.advice import with_advice
 from hpcmlmc.study.data_range.answer import with_data_range
-from hpcmlmc.study.drivers.answer import with_drivers
 from hpcmlmc.study.description import description_of
+from hpcmlmc.study.drivers.answer import with_drivers
 from hpcmlmc.study.earlier_answers import remember, with_tighter_answer
 from hpcmlmc.study.estimation import Estimation
 from hpcmlmc.study.identity import new_record, require_same_study

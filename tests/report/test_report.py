@@ -1,6 +1,7 @@
 """Pages are opened in a real Chromium."""
 
 import csv
+import hashlib
 import json
 import os
 import shutil
@@ -14,12 +15,14 @@ import hpcmlmc
 from hpcmlmc import Study
 from hpcmlmc.report import pictures
 from hpcmlmc.report.export import to_csv
-from hpcmlmc.report.facts import headline
+from hpcmlmc.report.page import page as page_of
+from hpcmlmc.runtime.storage.loading import read_record
 from hpcmlmc.runtime.storage.record import Record
 from tests import known
 from tests.harness import CONFIGS, ROOT, below, cli, run, study_of, write_study
 
 HOSTILE = '</pre><script>document.title = "run"</script><img src=x onerror="document.title=1"> $\\frac{ & ='
+PIXELS_A_MM = 96 / 25.4
 QUIET = ["--disable-quic", "--disable-background-networking", "--disable-component-update", "--disable-sync"]
 
 
@@ -68,13 +71,27 @@ def test_a_panels_page_has_the_answer_first_and_then_every_section(browser, runs
     code = f"{blocked}; from hpcmlmc.cli.main import main; sys.exit(main(['report', 'panel.h5']))"
     subprocess.run([sys.executable, "-c", code], cwd=runs, check=True, env=os.environ | {"PYTHONPATH": str(ROOT)})
     page, result = opened(browser, runs / "panel.html"), hpcmlmc.load(runs / "panel.h5")
-    assert page.locator("h1").inner_text() == headline(result)
-    assert page.locator(".interval").bounding_box()["y"] < 150
+    assert page.locator("h1").inner_text() == "Wing skin panel at 272.47 kN"
+    assert page.locator(".question").inner_text() == "How likely is it that the buckling load is below 276,000 N?"
+    assert float(page.locator(".answer").inner_text().split()[3].rstrip(",.")) == pytest.approx(
+        result.estimate, rel=0.05
+    )
+    first = page.locator(".first").inner_text()
+    assert all(words in first for words in ("95% interval", "Reliability index", "Nominal margin", "angle of ply 1"))
+    assert page.locator(".first img").count() == 1
     assert page.locator("h2").all_inner_texts() == [
-        "Warnings", "Error budget", "Levels", "Convergence history", "Distribution of the output", "Model",
-        "Worker use", "To repeat this run",
+        "The structure", "What drives the answer", "What the error does not cover", "Inputs", "More of the answer",
+        "Numerics", "Error budget", "Levels", "Convergence history", "Details of the method", "Worker use",
+        "To repeat this run",
     ]  # fmt: skip
     assert page.locator("img").count() == 6
+    text = page.locator("body").inner_text()
+    assert "normal, standard deviation 3°; 8 independent draws" in text
+    assert hashlib.sha256((CONFIGS / "panel.toml").read_bytes()).hexdigest() in text
+    assert "--set method.rel_tol=0.3" in text
+    page.emulate_media(media="print")
+    page.set_viewport_size({"width": round((210 - 2 * 16) * PIXELS_A_MM), "height": 800})
+    assert page.locator(".first").bounding_box()["height"] < (297 - 14 - 16) * PIXELS_A_MM
     (runs / "again.toml").write_text(page.locator("pre").inner_text())
     assert run(runs / "again.toml").estimate == result.estimate
     opened(browser, runs / "panel.html", width=380)
@@ -83,9 +100,30 @@ def test_a_panels_page_has_the_answer_first_and_then_every_section(browser, runs
 def test_a_failed_runs_page_says_so_and_keeps_the_users_text_as_text(browser, runs):
     cli("report", "failed.h5", cwd=runs)
     page = opened(browser, runs / "failed.html")
-    assert "no estimate yet" in page.locator("h1").inner_text()
+    assert "no estimate yet" in page.locator(".answer").inner_text()
     assert "NOT CONVERGED" in page.locator(".state").inner_text()
     assert HOSTILE in page.locator(".warnings").inner_text()
+
+
+def test_a_title_and_the_names_of_inputs_and_outputs_stay_text(browser, tmp_path):
+    def function(level, **inputs):
+        return {HOSTILE: inputs[HOSTILE] + inputs["y"]}
+
+    quantities = {"p": below(-2.0) | {"output": HOSTILE}, "m": {"type": "mean", "output": HOSTILE, "abs_tol": 0.1}}
+    study = study_of(function, method={"type": "mc", "rel_tol": 0.2}, inputs=[HOSTILE, "y"]) | {"title": HOSTILE}
+    del study["quantity"]
+    result = run(study | {"quantities": quantities}, tmp_path / "run.h5")
+    (tmp_path / "run.html").write_text(page_of({"run.h5": read_record(tmp_path / "run.h5")}))
+    page = opened(browser, tmp_path / "run.html")
+    assert page.locator("h1").inner_text() == HOSTILE
+    assert f"{HOSTILE} (" in page.locator(".answers").inner_text()
+    assert str(result).startswith(HOSTILE)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_older_run_file_has_its_question_and_its_inputs(version):
+    html = page_of({"old.h5": read_record(ROOT / "tests" / "fixtures" / f"format-{version}.h5")})
+    assert all(words in html for words in ('class="question"', "Inputs that scatter", "hpcmlmc run study.toml"))
 
 
 def test_several_runs_are_compared(browser, runs):
@@ -120,9 +158,12 @@ def test_text_stays_text_in_csv_and_numbers_stay_numbers():
 def test_a_sweep_and_a_distribution_are_plotted_and_exported(browser, tmp_path):
     study = write_study(tmp_path, "def f(level, x, y): return np.exp(x / 4)", quantity={"type": "cdf", "weibull": True})
     cli("run", study, "--sweep", "model.inputs.x.std=1,0.5", cwd=tmp_path)
-    for path, table, rows in (("study.h5", "sweep", 2), ("study.sweep/1.h5", "cdf", 37)):
+    for path, table, rows, caption in (
+        ("study.h5", "sweep", 2, "Each point is one run"),
+        ("study.sweep/1.h5", "cdf", 37, "The band"),
+    ):
         cli("report", path, "--out", "page.html", cwd=tmp_path)
-        assert opened(browser, tmp_path / "page.html").locator("section:has(h2:text('Result')) img").count() == 1
+        assert opened(browser, tmp_path / "page.html").locator(f"img[alt^='{caption}']").count() == 1
         cli("export", path, "--out", table, "--figures", "none", cwd=tmp_path)
         assert len((tmp_path / table / f"{table}.csv").read_text().splitlines()) == rows + 1
 

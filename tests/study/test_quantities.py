@@ -85,7 +85,7 @@ def test_the_json_the_exports_and_the_report_have_each_quantity(tmp_path):
     for text in (page({"run": record}), result._repr_html_()):
         assert "Rib 7 &lt;b&gt;" in text
         assert "all: P(reserve &lt; 1.75 and strain &gt; 0.0037) = " in text
-    assert str(result).startswith("Rib 7 <b>\n\nreserve: mean reserve = ")
+    assert str(result).startswith("Rib 7 <b>\n\nWhat is the mean reserve?\nreserve: mean reserve = ")
     assert {"any-error-budget", "workers"} <= set(figures := result.figures())
     assert figures["workers"]._repr_png_().startswith(b"\x89PNG")  # by which a notebook shows it without pyplot
     assert pickle.loads(pickle.dumps(result)).solves().keys() == result.solves().keys()

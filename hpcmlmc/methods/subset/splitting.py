@@ -185,7 +185,7 @@ class _Cohort:
         return self._by_family(chosen, (change / chance for change in changes))
 
     def _failing(self, members: _States, weight: float) -> Array:
-        """List one failing state of each family, drawn at random, with the weight of them all. These are independent."""
+        """List one failing state of each family, at random, with the weight of them all. These are independent."""
         most = min(_LISTED_FAMILIES, _LISTED_NORMALS // self.sampler.state.dimension)
         order = self.random.permutation(np.flatnonzero((members.g < 0) & (members.family < most)))
         families, first, counts = np.unique(members.family[order], return_index=True, return_counts=True)

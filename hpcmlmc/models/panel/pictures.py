@@ -23,7 +23,7 @@ def nominal_picture(problem: PanelProblem) -> Picture:
     mesh = problem.mesh(picture_level(problem))
     _, mode = problem.solve_nominal(mesh, problem.guess(0))
     shape = Map("Buckling mode, with every input at its mean", problem.size, _deflection(mesh, mode))
-    return Picture("model", _CAPTION, [shape])
+    return Picture("model", f"The colours show how the panel bulges to each side. {_CAPTION}", [shape])
 
 
 def field_picture(problem: PanelProblem, sample: Values, mesh: PanelMesh, mode: Array) -> Picture:

@@ -102,7 +102,9 @@ def _typical(model: Model, failures: Failures | None, planes: Sequence[FailurePl
         chosen = typical_of(failures)
         point, source = failures.finest_normals[chosen], "a sample that fails by the checked approximation"
         if failures.levels:
-            source = f"sample {failures.stream}:{failures.clusters[chosen]}" if failures.stream else "a sample"
+            source = (
+                f"sample {failures.stream}:{failures.clusters[chosen]}" if failures.stream else "one of the samples"
+            )
             source += f", which fails on level {failures.levels[-1]}" if model.max_level else ", which fails"
     elif planes:
         point, source = planes[0].point, "the likeliest design point, at which failure just begins"

@@ -5,7 +5,7 @@ of their covariance. The first term sees an input that fails on one side, and th
 a plane with the unit normal α, m is a multiple of α and no λ is above 1, so the shares are FORM's α².
 
 Both terms would grow with an input's number of normals by noise alone. So the noise of the mean is subtracted,
-eigenvectors are found in one half of the samples and measured in the other, and a term counts only if it is significant.
+eigenvectors are found in one half of the samples and measured in the other, and only significant terms count.
 """
 
 from collections.abc import Sequence

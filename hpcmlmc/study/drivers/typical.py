@@ -14,7 +14,7 @@ _MARGINAL = 0.25  # the share of the failures that are passed over, since they o
 
 
 def typical_of(failures: Failures) -> int:
-    """Choose the likeliest failure that is not marginal. Unlike a mean, it cannot lie between two regions of failure."""
+    """Choose the likeliest failure that is not marginal. Unlike a mean, it cannot lie between two ways to fail."""
     own = np.argsort(-failures.margins, kind="stable")
     reached = np.cumsum(failures.weights[own])
     clear = own[int(np.searchsorted(reached, _MARGINAL * reached[-1])) :]

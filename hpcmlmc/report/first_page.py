@@ -1,0 +1,144 @@
+"""A report's first printed page, which stands alone: the question, the answer, the structure, drivers and limits."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from hpcmlmc.report import answer, drivers, facts, inputs, pictures
+from hpcmlmc.report.canvas import CaptionedFigure
+from hpcmlmc.report.elements import fact_list, figure, grid, note, noted_table, section
+from hpcmlmc.report.markup import Markup, tag
+from hpcmlmc.report.tables import TextTable, detail_tables
+from hpcmlmc.runtime.result import Result
+from hpcmlmc.runtime.storage.record import Record
+
+Parts = list[Markup | None]
+Drawn = Mapping[str, CaptionedFigure]
+
+TABLES = ("design_variables", "conditions", "runs")
+"""The details whose tables belong with the answer."""
+
+_CONVERGED = "Converged: the calculation has reached the accuracy that was asked of it"
+_LEVELS = "A level is one mesh or analysis of the structure. Level 0 is the coarsest, and each later one is finer."
+_NAMED_DRIVERS = 2  # for each of several quantities
+
+
+def picture_name(record: Record, drawn: Drawn) -> str | None:
+    """Choose the one of the model's pictures that best shows the structure."""
+    names = [picture["name"] for picture in pictures.listed(record, "model")]
+    return next((name for name in ("structure", "layup", "model", *names) if name in drawn), None)
+
+
+def _explained(record: Record, name: str) -> Markup:
+    meaning = inputs.meaning(record, name)
+    return tag("span", f"{meaning[0].upper()}{meaning[1:]} ", tag("small", name)) if meaning else tag("span", name)
+
+
+def with_meanings(record: Record, table: TextTable | None) -> TextTable | None:
+    """Say what each input is, in a table whose rows begin with an input's name."""
+    return table and replace(table, rows=[[_explained(record, name), *rest] for name, *rest in table.rows])
+
+
+def _bar(share: float, text: str) -> Markup:
+    bar = tag("span", tag("span", style=f"width: {100 * min(share, 1.0):.1f}%"), class_="bar")
+    return tag("span", bar, text, class_="share")
+
+
+def _state(result: Result) -> Markup:
+    state = facts.state(result)
+    colour = result.state if state == facts.STATE_TEXTS[result.state] else "unchecked"
+    return tag("p", _CONVERGED if colour == "converged" else state, class_=f"state {colour}")
+
+
+def _design(result: Result) -> str:
+    if result.meets_target:
+        return "This design meets the target, as an independent run has confirmed."
+    return "This design is NOT confirmed to meet the target."
+
+
+def the_answer(result: Result) -> Parts:
+    """Show one quantity's question and answer."""
+    tables, is_design = detail_tables(result), "meets_target" in result.details
+    is_single = not result.details.keys() & {"sweep", "results"}
+    asked = answer.question(result)
+    return [
+        tag("p", asked, class_="question") if asked else None,
+        tag("p", _design(result), class_="answer") if is_design else None,
+        noted_table(tables.get("design_variables")),
+        tag("p", answer.in_words(result), class_="question" if is_design else "answer") if is_single else None,
+        fact_list(answer.lines(result)),
+        _state(result),
+        *(noted_table(tables.get(key)) for key in TABLES[1:]),
+    ]
+
+
+def what_drives(record: Record, drawn: Drawn) -> Markup | None:
+    """Show what drives one quantity, or say why that is not known."""
+    result, title = record.result, "What drives the answer"
+    if table := with_meanings(record, drivers.drivers_table(result)):
+        pairs = zip(drivers.leading(result), table.rows, strict=True)
+        rows = [[name, _bar(row["share"], share), *rest] for row, (name, share, *rest) in pairs]
+        return section(title, noted_table(replace(table, rows=rows)))
+    if "indices" in drawn:
+        return section(title, figure(drawn["indices"]))
+    text, names = drivers.why_none(result), [row["input"] for row in inputs.random_inputs(record)]
+    if not text and len(names) == 1:
+        meaning = inputs.meaning(record, names[0])
+        text = f"Only one input scatters: {names[0]}{f' ({meaning})' if meaning else ''}."
+    elif not text and names:
+        listed = ", ".join(names) if len(names) <= _NAMED_DRIVERS * 4 else "the next page lists them"
+        text = f"{len(names):,} inputs scatter: {listed}. A study of their sensitivity would rank them."
+    return section(title, tag("p", text) if text else None)
+
+
+def _of_each(results: Mapping[str, Result]) -> Markup:
+    rows = []
+    for name, each in results.items():
+        lines = [f"{label}: {text}" for label, text in answer.lines(each) if label.startswith(("95%", "Nominal"))]
+        lines += [] if facts.state(each) == "converged" else [facts.state(each)]
+        leading = drivers.leading(each)[:_NAMED_DRIVERS]
+        rows.append(
+            [
+                tag("div", tag("strong", name), tag("div", answer.question(each))),
+                tag("div", tag("strong", answer.in_words(each)), *(tag("div", tag("small", line)) for line in lines)),
+                ", ".join(f"{row['input']} ({row['share']:.0%})" for row in leading) or "-",
+            ]
+        )
+    return grid(["Question", "Answer", "Driven by"], rows, "columns answers")
+
+
+def _bullets(texts: Sequence[str], kind: str = "") -> Markup | None:
+    return tag("ul", *(tag("li", text) for text in texts), class_=kind) if texts else None
+
+
+def _limits(record: Record) -> Parts:
+    result = record.result
+    left_out = answer.not_covered(result)
+    if any(each.details.get("assumptions") for each in facts.every_result(result)):
+        left_out.append("what was assumed in reading the structure's file, which is listed with the inputs")
+    return [
+        section("What the error does not cover", tag("p", answer.covered(result)), _bullets(left_out)),
+        section("Warnings", _bullets(result.warnings, "warnings")),
+    ]
+
+
+def first_page(name: str, record: Record, drawn: Drawn) -> Markup:
+    """Lay the page out. The picture takes the room that the text leaves."""
+    result, title = record.result, record.study.get("title")
+    date = record.segments[-1]["started"][:10] if record.segments else ""
+    about, picture = inputs.structure(record), drawn.get(picture_name(record, drawn) or "")
+    return tag(
+        "div",
+        tag("p", ", ".join(filter(None, [name, date and f"run on {date}"])), class_="name"),
+        tag("h1", title or name.removesuffix(".h5")),
+        _of_each(result.results) if "results" in result.details and "meets_target" not in result.details else None,
+        *the_answer(result),
+        _of_each(result.results) if "results" in result.details and "meets_target" in result.details else None,
+        figure(drawn.get("sweep")),
+        tag("h2", "The structure") if about or picture else None,
+        tag("p", about) if about else None,
+        figure(picture, "fills"),
+        None if "quantities" in record.study else what_drives(record, drawn),
+        *_limits(record),
+        note(_LEVELS if any(row.level for each in facts.every_result(result) for row in each.levels) else ""),
+        class_="first",
+    )
