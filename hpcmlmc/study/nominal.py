@@ -17,7 +17,9 @@ from hpcmlmc.runtime.jobs import Job, compute
 from hpcmlmc.runtime.result import Level, Result
 from hpcmlmc.runtime.sampler import Call, LevelRefused, OutOfSolves, Solve
 from hpcmlmc.runtime.solver_errors import UnsolvedSample
+from hpcmlmc.runtime.solves.batch import digests_of
 from hpcmlmc.runtime.solves.columns import NOMINAL
+from hpcmlmc.runtime.solves.log import SolveLog
 from hpcmlmc.study.estimation import Estimation
 
 # These are judgements: a level's solve is affordable if it takes this share of the run, or so many declared seconds.
@@ -55,18 +57,26 @@ class _NominalSolve(Job):
         return f"{NOMINAL}-{self.level}"
 
 
-def _solve(level: int, names: Names, has_searched: bool, solve: Solve) -> Array:
-    """Solve at the means. Where those are the medians, a search for a design point has made that solve already."""
+def _solve(level: int, names: Names, solve: Solve) -> Array:
     inputs, origin = capabilities_of(solve.model).inputs, np.zeros((1, solve.model.dimension(level)))
     assert inputs
-    call, medians = Call(trial=True), inputs.draw(origin, level)
-    if not (has_searched and all((medians[name] == mean).all() for name, mean in inputs.means(level).items())):
-        call = replace(call, fixed=tuple((label, law.expectation()) for label, law in inputs.marginals.items()))
-        solve = solve.through(_AtMeans(solve.model), "solves", kept_as=NOMINAL)
+    call = Call(fixed=tuple((label, law.expectation()) for label, law in inputs.marginals.items()), trial=True)
+    at_means = solve.through(_AtMeans(solve.model), "solves", kept_as=NOMINAL)
     try:
-        return solve.outputs(level, origin, np.arange(1), names, call)[:, 0]
+        return at_means.outputs(level, origin, np.arange(1), names, call)[:, 0]
     except UnsolvedSample:  # which takes nothing from the answer
         return np.full(len(names), np.nan)
+
+
+def _searched(controller: Controller, level: int, names: Names) -> Values:
+    """Look up the solve at the medians with which a search for design points begins, if those are the means."""
+    inputs = capabilities_of(controller.supply.model).inputs
+    assert inputs
+    medians = inputs.draw(origin := np.zeros((1, inputs.dimension(level))), level)
+    if not all((medians[name] == mean).all() for name, mean in inputs.means(level).items()):
+        return {}
+    kept = SolveLog(controller.supply.record.solves.chosen(digests_of(level, origin))).recall(level, origin, "", names)
+    return dict(zip(names, kept.values[:, 0].tolist(), strict=True)) if kept else {}
 
 
 def _known(model: Model, result: Result) -> tuple[int, Values]:
@@ -116,7 +126,11 @@ def _with_values(estimation: Estimation, names: Names, controller: Controller, r
     reason = "the model gave no finite output there"
     if not set(own) <= set(values):
         level = _level(model, result)
-        work, memory = partial(_solve, level, names, bool(result._planes)), capabilities_of(model).memory(level, 1)
+        values = _searched(controller, level, own) if result._planes else {}
+    if not values and result.method == "mc" and math.isnan(result.tolerance):
+        reason = "the study asks for a fixed number of solves, all of which are samples"
+    elif not values:
+        work, memory = partial(_solve, level, names), capabilities_of(model).memory(level, 1)
         name = f"{NOMINAL} {level} {names}"
         job = _NominalSolve(name, work, model.cost(level), "array", level, (level,), bytes_needed=memory)
         try:
