@@ -19,7 +19,7 @@ TABLES = ("design_variables", "conditions", "runs")
 
 _CONVERGED = "Converged: the calculation has reached the accuracy that was asked of it"
 _LEVELS = "A level is one mesh or analysis of the structure. Level 0 is the coarsest, and each later one is finer."
-_NAMED_DRIVERS = 2  # for each of several quantities
+_NAMED_DRIVERS, _NAMED_INPUTS = 2, 8  # for each of several quantities, and in a sentence. Judgements of what fits
 
 
 def picture_name(record: Record, drawn: Drawn) -> str | None:
@@ -71,6 +71,14 @@ def the_answer(result: Result) -> Parts:
     ]
 
 
+def _why_unranked(result: Result) -> str:
+    if "sweep" in result.details or not facts.is_probability(result):
+        return "This study does not rank them."
+    if result.state in ("converged", "short"):
+        return "This run file does not say which of them drive failure."
+    return "Which of them drive failure is found when the run finishes."
+
+
 def what_drives(record: Record, drawn: Drawn) -> Markup | None:
     """Show what drives one quantity, or say why that is not known."""
     result, title = record.result, "What drives the answer"
@@ -85,8 +93,8 @@ def what_drives(record: Record, drawn: Drawn) -> Markup | None:
         meaning = inputs.meaning(record, names[0])
         text = f"Only one input scatters: {names[0]}{f' ({meaning})' if meaning else ''}."
     elif not text and names:
-        listed = ", ".join(names) if len(names) <= _NAMED_DRIVERS * 4 else "the next page lists them"
-        text = f"{len(names):,} inputs scatter: {listed}. A study of their sensitivity would rank them."
+        listed = ", ".join(names) if len(names) <= _NAMED_INPUTS else "the next page lists them"
+        text = f"{len(names):,} inputs scatter: {listed}. {_why_unranked(result)}"
     return section(title, tag("p", text) if text else None)
 
 

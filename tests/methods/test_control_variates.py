@@ -159,7 +159,8 @@ def test_failed_samples_follow_the_policy():
     with pytest.raises(RuntimeError, match=r"Sample fold-\w-0-1:\d+ on level 1 failed"):
         run(study(function, abs_tol=0.005))
     result = run(study(function, failures={"policy": "skip", "max_share": 0.1}, abs_tol=0.005))
-    assert result.groups[0]["samples"] == result.levels[1].solves - result.failed_samples < result.levels[1].solves
+    solves = result.levels[1].solves - 1  # less the nominal one
+    assert result.groups[0]["samples"] == solves - result.failed_samples < solves
     assert abs(result.estimate) < 3 * result.rmse
     assert "The controls stand in for the samples that were left out" in result.warnings[0]
 

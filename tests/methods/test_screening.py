@@ -108,7 +108,7 @@ def test_a_panel_that_cannot_be_screened_says_why_and_is_solved_in_full():
     load = {"Nx": 1.0, "Ny": {"dist": "uniform", "low": 0.0, "high": 0.02}}
     result = run(small_panel(**{"model.load": load, "method": {"type": "mc", "level": 0, "abs_tol": 0.1}}))
     assert "the ratio of its loads varies" in result.warnings[0]
-    assert result.levels[0].solves == result.levels[0].samples
+    assert result.levels[0].solves == result.levels[0].samples + 1  # with the nominal one
 
 
 @pytest.mark.validate

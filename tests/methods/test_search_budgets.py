@@ -150,8 +150,8 @@ def test_a_new_threshold_repeats_no_response(tmp_path):
     assert added
     assert not set(added) & set(made)
     assert answer(result) == answer(run(separable(rel_tol=0.1)))
-    solves = first.solves()
-    assert solves["x"].tolist() == made
+    solves = {name: column[1:] for name, column in first.solves().items()}  # the first is the nominal one
+    assert [*solves["x"], 0.0] == made
     assert np.array_equal(solves["response[0]"], 0.6 * solves["x"])
     assert not solves["c"].any()
 

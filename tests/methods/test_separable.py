@@ -119,7 +119,7 @@ def test_failed_samples_of_both_sides_follow_the_policy(policy):
     lost, matrix = (r > 2) | (c < -2.5), 2 + c - r < 0
     assert result.estimate == ((matrix | lost).mean() if policy["policy"] == "count" else matrix[~lost].mean())
     assert result.failed_samples == (r > 2).sum() + (c < -2.5).sum()
-    assert result.levels[0].solves == 256
+    assert result.levels[0].solves == 256 + 1  # with the nominal one
 
 
 @pytest.mark.parametrize(

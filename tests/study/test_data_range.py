@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+import re
 
 import numpy as np
 import pytest
@@ -174,7 +175,7 @@ def test_the_summary_the_exports_and_the_report_give_it_and_warn(sheet, tmp_path
     result = run(study(path, failure(values, RARE), {"type": "form"}), out := tmp_path / "run.h5")
     (warning,) = result.warnings
     assert warning.startswith("With so few tests (30 for strength), the answer could be anywhere from ")
-    assert "From the test data  a 95% range of " in str(result)
+    assert re.search("From the test data +a 95% range of ", str(result))
     assert "a 95% range of " in page({"run": read_record(out)})
     (row,) = csv.DictReader(io.StringIO(export.files(read_record(out), None)["summary.csv"].decode()))
     assert [float(row[f"data_interval_{end}"]) for end in ("low", "high")] == result.to_dict()["data_interval"]

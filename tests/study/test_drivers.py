@@ -118,7 +118,7 @@ def test_too_few_failures_are_said_to_be_too_few():
         in few.drivers_from
     )
     assert plane(0, **typical(few)) < 0
-    assert "no failure" in none.drivers_from
+    assert "no sample that fails" in none.drivers_from
     assert "typical_failure" not in none.details
     assert none.reliability_index is None
 

@@ -72,7 +72,7 @@ def _not_known(reason: str) -> dict[str, Any]:
 
 def _from_failures(model: Model, failures: Failures | None) -> dict[str, Any]:
     if failures is None:
-        return _not_known("the run has met no failure")
+        return _not_known("the run has kept no sample that fails")
     count = len(failures.weights)
     source = f"{count:,} failing sample{'s' * (count > 1)}"
     if not failures.levels:
