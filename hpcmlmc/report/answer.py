@@ -152,6 +152,8 @@ def not_covered(result: Result) -> list[str]:
     found.append("any error in the inputs' distributions, and the scatter of the inputs that are held fixed")
     if any(facts.is_probability(each) and each.estimate < _TAILS for each in results):
         found[-1] += ". A probability this small rests on the distributions' far tails"
+    if any(each.quantity.startswith(("mean ", "median ")) for each in results):
+        found.append("the scatter from one structure to the next, since the interval is that of an average")
     if any(map(_takes_solves_as_exact, results)):
         found.append("any error of the solver or its mesh, since the answer takes its finest solves as exact")
     if any("data_interval" in each.details for each in results):

@@ -1,7 +1,7 @@
 """The figure of the output's distribution, which is drawn only in a form that agrees with the answer.
 
 The kept outputs are those of one level, and often of the coarsest. Where the answer is that of finer levels, they are
-moved to meet it, and the caption says by how much. Where they are too few for that, there is no figure.
+moved to meet it, and the caption says by how much. Where they are too few or too far off, there is no figure.
 """
 
 from typing import Any
@@ -101,7 +101,7 @@ def distribution(record: Record) -> CaptionedFigure | None:
     order = np.argsort(-values if upper else values)
     values, weights = values[order], weights[order]
     shares = (all_weights[outputs == (np.inf if upper else -np.inf)].sum() + np.cumsum(weights)) / len(outputs)
-    if (shift := _shift(record, values, shares)) is None:
+    if (shift := _shift(record, values, shares)) is None or abs(shift) > _FURTHEST * values.std():
         return None
     values = values + shift
     figure, (left, right) = canvas(2)

@@ -18,7 +18,6 @@ from hpcmlmc.stats.normal import Z95
 
 # Judgements of what reads well.
 _HISTORY_VIEW = 12  # final half-intervals on each side of the estimate, so that a wild start does not flatten the rest
-_FEWEST_BATCHES = 3  # of a history, since two points show no course
 _MOST_INDICES, _LONGEST_NAME = 10, 50
 _TIME_BINS = 40
 
@@ -99,10 +98,10 @@ def history(record: Record) -> CaptionedFigure | None:
     table = np.array(
         [[point[key] for key in ("samples", "estimate", "std_error", "bias")] for point in record.history], dtype=float
     )
-    last = {row[0]: row for row in table if np.isfinite(row).all() and row[0] > 0}  # of those with the same samples
-    if len({tuple(row[1:]) for row in last.values()}) < _FEWEST_BATCHES:
+    by_samples = {row[0]: row for row in table if np.isfinite(row).all() and row[0] > 0}
+    if len(distinct := {tuple(row[1:]): row for row in by_samples.values()}) < 2:
         return None
-    samples, estimate, std_error, bias = np.array(list(last.values())).T
+    samples, estimate, std_error, bias = np.array(sorted(distinct.values(), key=lambda row: row[0])).T
     reach = Z95 * std_error + bias
     figure, (left, right) = canvas(2)
     left.fill_between(samples, estimate - reach, estimate + reach, color=BLUE, alpha=0.15, linewidth=0)

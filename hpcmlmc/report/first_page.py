@@ -142,7 +142,7 @@ def first_page(name: str, record: Record, drawn: Drawn) -> Markup:
         *the_answer(result),
         _of_each(result.results) if "results" in result.details and "meets_target" in result.details else None,
         figure(drawn.get("sweep")),
-        tag("h2", "The structure") if about or picture else None,
+        tag("h2", "The model" if inputs.is_users_own(record) else "The structure") if about or picture else None,
         tag("p", about) if about else None,
         figure(picture, "fills"),
         None if "quantities" in record.study else what_drives(record, drawn),

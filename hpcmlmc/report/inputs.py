@@ -28,7 +28,7 @@ _STRUCTURES = {
     "command": "The model is an outside program. The study at the end of this report has its command.",
     "umbridge": "The model is served by an outside program, through UM-Bridge.",
 }
-_USERS_OWN = ("python", "separable", "class", "command", "umbridge")  # whose names mean what the user likes
+_USERS_OWN = ("python", "separable", "class", "command", "umbridge")
 
 _MEANINGS = {
     "ply_angle_error": "error in a ply's angle",
@@ -84,10 +84,15 @@ def _plain(value: Any) -> str:
     return value if isinstance(value, str) else toml_value(value)
 
 
+def is_users_own(record: Record) -> bool:
+    """Tell whether the model is a user's solver, whose names mean what the user likes."""
+    return record.study["model"].get("type") in _USERS_OWN
+
+
 def meaning(record: Record, name: str) -> str:
     """Say what an input of a built-in model is, unless its name does."""
     parts = re.fullmatch(r"(?:(section|material)s\.(.+)\.|(fibre|matrix)\.|.*\.)?(\w+)(?:\[(\d+)\])?", name)
-    if record.study["model"].get("type") in _USERS_OWN or not parts or parts[4] not in _MEANINGS:
+    if is_users_own(record) or not parts or parts[4] not in _MEANINGS:
         return ""
     words = _MEANINGS[parts[4]]
     if parts[5]:

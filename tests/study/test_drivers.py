@@ -13,7 +13,7 @@ from hpcmlmc.study.drivers.shares import shares_of
 from tests.harness import NORMAL, below, cli_json, run, study_of, write_study
 
 KEYS = "reliability_index", "drivers", "drivers_from", "typical_failure", "typical_failure_from", "nominal_values"
-SAMPLING = ["mc", "mlmc", "mlmc-sr", "importance", "subset", "form"]
+SAMPLING = ["mc", "mlmc", "mlmc-sr", "importance", "subset", "form", "surrogate"]
 
 
 def plane(level, x, y, z):
