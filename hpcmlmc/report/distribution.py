@@ -18,6 +18,7 @@ from hpcmlmc.runtime.storage.record import Record
 # Judgements of what reads well.
 _FEWEST_OUTPUTS = 10  # for a histogram
 _FEWEST_BEYOND = 5  # outputs past the answer, by which the others can be placed
+_FURTHEST = 2.0  # standard deviations that outputs may be moved. A level that is further off may have another shape
 _FEWEST_BINS, _MOST_BINS = 8, 40
 _THIN_TAIL = 1e-4  # the share of the weight that the histogram may leave out
 _ROUNDING = 1e-12  # outputs with no larger a relative spread count as equal

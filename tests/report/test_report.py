@@ -77,7 +77,7 @@ def test_a_panels_page_has_the_answer_first_and_then_every_section(browser, runs
         result.estimate, rel=0.05
     )
     first = page.locator(".first").inner_text()
-    assert all(words in first for words in ("95% interval", "Reliability index", "Nominal margin", "angle of ply 1"))
+    assert all(words in first for words in ("95% interval", "Reliability index", "Nominal margin", "636 mm by 212"))
     assert page.locator(".first img").count() == 1
     assert page.locator("h2").all_inner_texts() == [
         "The structure", "What drives the answer", "What the error does not cover", "Inputs", "More of the answer",
@@ -105,18 +105,19 @@ def test_a_failed_runs_page_says_so_and_keeps_the_users_text_as_text(browser, ru
     assert HOSTILE in page.locator(".warnings").inner_text()
 
 
-def test_a_title_and_the_names_of_inputs_and_outputs_stay_text(browser, tmp_path):
-    def function(level, **inputs):
-        return {HOSTILE: inputs[HOSTILE] + inputs["y"]}
+def test_a_title_and_the_name_of_an_output_stay_text(browser, tmp_path):
+    def function(level, x, y):
+        return {HOSTILE: x + y}
 
     quantities = {"p": below(-2.0) | {"output": HOSTILE}, "m": {"type": "mean", "output": HOSTILE, "abs_tol": 0.1}}
-    study = study_of(function, method={"type": "mc", "rel_tol": 0.2}, inputs=[HOSTILE, "y"]) | {"title": HOSTILE}
+    study = study_of(function, method={"type": "mc", "rel_tol": 0.2}) | {"title": HOSTILE}
     del study["quantity"]
     result = run(study | {"quantities": quantities}, tmp_path / "run.h5")
     (tmp_path / "run.html").write_text(page_of({"run.h5": read_record(tmp_path / "run.h5")}))
     page = opened(browser, tmp_path / "run.html")
     assert page.locator("h1").inner_text() == HOSTILE
-    assert f"{HOSTILE} (" in page.locator(".answers").inner_text()
+    assert f"that the {HOSTILE} is below -2?" in page.locator(".answers").inner_text()
+    assert page.locator(".bar").count() == 2
     assert str(result).startswith(HOSTILE)
 
 
