@@ -118,7 +118,7 @@ def _nominal(result: Result) -> Lines:
     for row in result.details.get("nominal_values", []):
         where = f", on level {row['level']}" if finest else ""
         if row["level"] < finest:
-            where += ", a coarser mesh than the answer's"
+            where += f" (the run went up to {finest})"
         lines.append((f"Nominal {row['output']}", f"{nominal_value(row)} with every input at its mean{where}"))
         lines += [("Nominal margin", _margin(row))] if "threshold" in row else []
     return lines

@@ -13,7 +13,8 @@ from hpcmlmc.stats.normal import Z95
 Row = dict[str, Any]
 
 # These are judgements of what fits on a first page.
-_SHOWN, _SMALLEST = 6, 0.005
+_SHOWN, _SMALLEST = 5, 0.02
+_ROUNDS_TO_NOTHING = 0.005
 _MOST_VALUES = 12  # of one list, in a cell
 
 _SIDES = {"high": "high", "low": "low", "either": "off either way"}
@@ -70,7 +71,7 @@ def leading(result: Result) -> list[Row]:
 
 def _share(row: Row) -> str:
     reach = Z95 * (row["share_error"] or 0.0)
-    return f"{row['share']:.0%}" + (f" ± {reach:.0%}" if reach >= _SMALLEST else "")
+    return f"{row['share']:.0%}" + (f" ± {reach:.0%}" if reach >= _ROUNDS_TO_NOTHING else "")
 
 
 def _typical_note(result: Result) -> str:
@@ -89,7 +90,7 @@ def drivers_table(result: Result) -> TextTable | None:
     note = "The further an input lies from its usual values in the failures, the larger its share."
     if len(result.drivers) > len(shown):
         rest = max(1 - sum(row["share"] for row in shown), 0.0)
-        note += f" All other inputs have {f'{rest:.0%}' if rest >= _SMALLEST else 'no share that shows'}."
+        note += f" All other inputs have {f'{rest:.0%}' if rest >= _ROUNDS_TO_NOTHING else 'no share that shows'}."
     note += f" The shares are from {result.drivers_from}. {_typical_note(result)}"
     header = ["Input", "Share", "Fails when", "Mean", "In a typical failure"]
     return TextTable("What drives failure", header, rows, note, is_numeric=False)

@@ -19,6 +19,7 @@ from hpcmlmc.stats.normal import Z95
 # Judgements of what reads well.
 _HISTORY_VIEW = 12  # final half-intervals on each side of the estimate, so that a wild start does not flatten the rest
 _MOST_INDICES, _LONGEST_NAME = 10, 50
+_WIDE_HISTORY = 2  # the growth of the samples from which they make an axis
 _TIME_BINS = 40
 
 
@@ -102,7 +103,8 @@ def history(record: Record) -> CaptionedFigure | None:
     if len(distinct := {tuple(row[1:]): row for row in by_samples.values()}) < 2:
         return None
     samples, estimate, std_error, bias = np.array(sorted(distinct.values(), key=lambda row: row[0])).T
-    reach = Z95 * std_error + bias
+    reach, is_wide = Z95 * std_error + bias, samples[-1] >= _WIDE_HISTORY * samples[0]
+    samples = samples if is_wide else np.arange(1, len(samples) + 1)
     figure, (left, right) = canvas(2)
     left.fill_between(samples, estimate - reach, estimate + reach, color=BLUE, alpha=0.15, linewidth=0)
     left.plot(samples, estimate, "o-", color=BLUE)
@@ -120,8 +122,11 @@ def history(record: Record) -> CaptionedFigure | None:
     log_scale(right, "y", [*std_error, *bias, record.result.tolerance])
     right.legend()
     for axes, title in ((left, "Estimate, with its 95% interval"), (right, "Errors")):
-        axes.set(title=title, xlabel="Samples so far")
-        log_scale(axes, "x", samples)
+        axes.set(title=title, xlabel="Samples so far" if is_wide else "Batch")
+        if is_wide:
+            log_scale(axes, "x", samples)
+        else:
+            axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     caption = f"Each of the {len(samples)} points is the answer after one batch of samples."
     if outside := int((np.abs(estimate - estimate[-1]) > 1.1 * view).sum()) if view > 0 else 0:
         caption += f" The left panel cuts off {outside} of the early ones."

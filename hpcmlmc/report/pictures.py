@@ -67,7 +67,8 @@ def _height(panel: Subplot, abreast: int) -> float:
     if panel["kind"] == "map":
         return float(np.clip(6.0 / abreast * panel["size"][1] / panel["size"][0] + 0.8, 1.6, 4.0))
     if panel["kind"] == "scene":
-        return float(np.clip(6.8 * proportions(panel), 1.8, 4.2) + (0.9 if panel["groups"] else 0.3))
+        tallest, labels = (2.7, 0.8) if panel["groups"] else (4.2, 0.3)  # the first shares a page with the answer
+        return float(np.clip(6.8 * proportions(panel), 1.8, tallest) + labels)
     return 1.0 + 0.2 * len(panel["values"]) if panel["kind"] == "bars" else 3.0
 
 

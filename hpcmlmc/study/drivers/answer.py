@@ -76,7 +76,7 @@ def _from_failures(model: Model, failures: Failures | None) -> dict[str, Any]:
     count = len(failures.weights)
     source = f"{count:,} failing sample{'s' * (count > 1)}"
     if not failures.levels:
-        source += " of the checked approximation"
+        source += " of the approximation"
     elif model.max_level:
         first, last = failures.levels[0], failures.levels[-1]
         source += f" on level {last}" if first == last else f" on levels {first} to {last}"
@@ -100,7 +100,10 @@ def _from_failures(model: Model, failures: Failures | None) -> dict[str, Any]:
 def _typical(model: Model, failures: Failures | None, planes: Sequence[FailurePlane]) -> dict[str, Any]:
     if failures:
         chosen = typical_of(failures)
-        point, source = failures.finest_normals[chosen], "a sample that fails by the checked approximation"
+        point, source = (
+            failures.finest_normals[chosen],
+            "a sample that fails by the approximation, which real solves have checked",
+        )
         if failures.levels:
             source = (
                 f"sample {failures.stream}:{failures.clusters[chosen]}" if failures.stream else "one of the samples"
