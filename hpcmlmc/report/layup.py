@@ -1,5 +1,7 @@
 """The picture of a laminate, which has no mesh to show: its plies side by side, with their fibres."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.patches import Rectangle
@@ -17,7 +19,7 @@ def layup(record: Record) -> CaptionedFigure | None:
     model = record.study.get("model", {})
     if model.get("type") != "laminate" or not isinstance(plies := model.get("layup"), list):
         return None
-    angles = [ply.get("mean") if isinstance(ply, dict) else ply for ply in plies[:_MOST_PLIES]]
+    angles: list[Any] = [ply.get("mean") if isinstance(ply, dict) else ply for ply in plies[:_MOST_PLIES]]
     if None in angles:
         return None
     rows = -(-len(angles) // _ABREAST)

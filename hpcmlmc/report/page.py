@@ -45,7 +45,7 @@ def _pictures(record: Record, drawn: Drawn, *owners: str, but: str | None = None
 
 def _inputs(record: Record) -> Markup | None:
     fixed = [tag("div", tag("span", key), text) for key, text in inputs.fixed_values(record)]
-    assumed = next(
+    assumed: list[str] = next(
         (each.assumptions for each in facts.every_result(record.result) if "assumptions" in each.details), []
     )
     return _part(

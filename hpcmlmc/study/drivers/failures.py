@@ -46,7 +46,8 @@ class Failures:
     @property
     def effective(self) -> float:
         """The number of independent, equally weighted failures that would say as much."""
-        return effective_count(np.bincount(np.unique(self.clusters, return_inverse=True)[1], self.weights))
+        members = np.unique(self.clusters, return_inverse=True)[1]
+        return effective_count(np.bincount(members, self.weights).astype(float))
 
 
 def _first(weights: Array, dimension: int, wanted: float = _ENOUGH) -> int:

@@ -138,8 +138,8 @@ def shares_of(normals: Array, weights: Array, clusters: IntArray, groups: Sequen
     is_shifted = _is_shifted(shifts[0], noise, sizes, batches) & (shifts[0] > 0)
     spreads, doubts = _spreads(_centred(normals, batches), groups, batches)
     rest = shifts[:, ~is_shifted].sum(axis=1)
-    pooled = (each[~is_shifted].sum(keepdims=True) for each in (shifts[0], noise, sizes))
-    has_rest = not is_shifted.all() and _is_shifted(*pooled, batches)[0] and rest[0] > 0
+    rest_noise, rest_size = noise[~is_shifted].sum(keepdims=True), sizes[~is_shifted].sum(keepdims=True)
+    has_rest = rest[0] > 0 and _is_shifted(rest[:1], rest_noise, rest_size, batches)[0]
     distances = shifts[0] * is_shifted + spreads[0]
     if not (total := distances.sum() + has_rest * rest[0]) > 0:
         return None
