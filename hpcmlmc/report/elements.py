@@ -7,6 +7,8 @@ from hpcmlmc.report.canvas import CaptionedFigure
 from hpcmlmc.report.markup import Markup, tag
 from hpcmlmc.report.tables import TextTable
 
+_PRINTED_WIDTH = 178  # mm: A4, less the margins in style.css
+
 
 def fact_list(lines: Iterable[tuple[str, str]]) -> Markup | None:
     """Set labels beside their texts."""
@@ -40,7 +42,9 @@ def figure(drawn: CaptionedFigure | None, kind: str = "") -> Markup | None:
         return None
     source = "data:image/svg+xml;base64," + base64.b64encode(drawn.image("svg")).decode()
     image = tag("div", tag("img", src=source, alt=drawn.caption))
-    return tag("figure", image, tag("figcaption", drawn.caption), class_=kind)
+    width, height = drawn.figure.get_size_inches()
+    size = f"--full-size: {_PRINTED_WIDTH * height / width:.0f}mm"
+    return tag("figure", image, tag("figcaption", drawn.caption), class_=kind, style=size)
 
 
 def section(title: str, *parts: str | None) -> Markup | None:
