@@ -124,12 +124,17 @@ def _nominal(result: Result) -> Lines:
     return lines
 
 
+def _targets(result: Result) -> Lines:
+    targets = {row.get("quantity", ""): row["target"] for row in result.details.get("design_trials", [])}
+    return [(f"Target{name and f' of {name}'}", f"a probability of at most {most:g}") for name, most in targets.items()]
+
+
 def lines(result: Result) -> Lines:
     """List the interval, the reliability index, the nominal value and margin, and the details of the answer itself."""
     has_interval = math.isfinite(result.rmse) and "indices" not in result.details
     interval = [("95% interval", with_unit(facts.interval(result), unit(result)))] if has_interval else []
     own = facts.details(result, part="answer")
-    return [*interval, *facts.data_range(result), *_reliability(result), *_nominal(result), *own]
+    return [*interval, *_targets(result), *facts.data_range(result), *_reliability(result), *_nominal(result), *own]
 
 
 def _takes_solves_as_exact(result: Result) -> bool:

@@ -67,7 +67,9 @@ def _answer(result: Result, name: str = "") -> list[str]:
     lines.append(listing([("State", facts.state(result)), *answer.lines(result)]))
     table = drivers.drivers_table(result)
     driven = titled(table) if table else _wrapped(drivers.why_none(result))
-    return ["\n".join(filter(None, lines)), driven, *tables(result, True, OF_THE_ANSWER.__contains__)]
+    design = tables(result, True, {"design_variables"}.__contains__)
+    others = tables(result, True, (OF_THE_ANSWER - {"design_variables"}).__contains__)
+    return ["\n".join(filter(None, lines)), *design, driven, *others]
 
 
 def _limits(result: Result) -> str:

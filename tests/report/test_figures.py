@@ -91,6 +91,14 @@ def test_the_summary_has_the_order_of_the_report():
     assert [text.index(words) for words in order] == sorted(text.index(words) for words in order)
 
 
+def test_a_design_comes_first_with_its_target():
+    details = {"design_goal": "minimise mass", "meets_target": False, "design_trials": [{"target": 1e-4}]}
+    record = record_of(details=details | {"design_variables": [{"variable": "model.t", "value": 1.5}]})
+    first, _, rest = page({"run.h5": record}).partition("What the error does not cover")
+    assert all(words in first for words in ("will minimise mass", "NOT confirmed", "model.t", "at most 0.0001"))
+    assert "hpcmlmc design" in rest
+
+
 def test_a_probability_with_no_failure_has_a_bound_on_its_index():
     result = Result(0.0, 0.0, 0.0, (0.0, norm.sf(3)), state="short", quantity="P(load < 0 N)")
     assert dict(answer.lines(result))["Reliability index β"] == "above 3.00 with 95% confidence"
