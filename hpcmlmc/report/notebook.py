@@ -35,6 +35,7 @@ def _answer(result: Result, name: str) -> Markup:
     driven = drivers.drivers_table(result)
     return tag(
         "div",
+        tag("p", answer.question(result)),
         tag("h4", f"{name}: {facts.headline(result)}" if name else facts.headline(result)),
         _lines([("State", facts.state(result)), *answer.lines(result)]),
         _table(driven) if driven else None,

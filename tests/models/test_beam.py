@@ -292,5 +292,7 @@ def test_the_deflection_and_the_curve_come_from_the_solves_of_the_peak_load():
     assert result.levels[0].solves == len(solves["level"])
     assert solves["curve[9]"].tolist() == solves["peak_load"].tolist()
     assert result.results["deflection"].quantity == "mean deflection_at_peak (mm)"
-    assert result.results["halfway"].estimate == pytest.approx(solves["curve[4]"][:-1].mean())  # less the nominal
+    assert result.results["halfway"].estimate == pytest.approx(
+        solves["curve[4]"][solves["sample"] != "nominal-0:0"].mean()
+    )
     assert (solves["curve[4]"] > solves["peak_load"] / 2).all()  # since it softens before its peak

@@ -84,8 +84,9 @@ def test_a_panels_page_has_the_answer_first_and_then_every_section(browser, runs
         "Numerics", "Error budget", "Levels", "Convergence history", "Details of the method", "Worker use",
         "To repeat this run",
     ]  # fmt: skip
-    assert page.locator("img").count() == 6
+    assert page.locator("img").count() == 5
     text = page.locator("body").inner_text()
+    assert "Distribution of the output" not in text  # since so coarse a level 0 is far from the answer
     assert "normal, standard deviation 3°; 8 independent draws" in text
     assert hashlib.sha256((CONFIGS / "panel.toml").read_bytes()).hexdigest() in text
     assert "--set method.rel_tol=0.3" in text

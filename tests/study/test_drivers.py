@@ -198,5 +198,4 @@ def test_the_errors_of_the_shares_cover_the_truth(method):
     for seed in range(100):
         row = by_input(run(study_of(plane, below(0.0), {"type": method, "rel_tol": 0.15}, "xyz", seed)))["x"]
         covered += abs(row["share"] - 0.64) <= 1.96 * row["share_error"]
-    print(method, covered)
     assert covered >= 88

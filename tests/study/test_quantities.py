@@ -84,7 +84,7 @@ def test_the_json_the_exports_and_the_report_have_each_quantity(tmp_path):
     assert [line.split(",")[0] for line in exported["summary.csv"].decode().splitlines()][:2] == ["name", "reserve"]
     for text in (page({"run": record}), result._repr_html_()):
         assert "Rib 7 &lt;b&gt;" in text
-        assert "all: P(reserve &lt; 1.75 and strain &gt; 0.0037) = " in text
+        assert "that the reserve is below 1.75 and the strain is above 0.0037?" in text
     assert str(result).startswith("Rib 7 <b>\n\nWhat is the mean reserve?\nreserve: mean reserve = ")
     assert {"any-error-budget", "workers"} <= set(figures := result.figures())
     assert figures["workers"]._repr_png_().startswith(b"\x89PNG")  # by which a notebook shows it without pyplot
