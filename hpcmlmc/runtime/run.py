@@ -84,7 +84,10 @@ class Run:
 
     def amend(self, addition: Callable[[Controller, dict[str, Result]], dict[str, Result]]) -> None:
         """Add to the finished answers, by name, with the solves that all of them have left."""
-        self._finished = addition(Controller(self.supply, self._current.question), dict(self._finished))
+        shared = Controller(
+            self.supply, replace(self.questions[0], name="")
+        )  # so its addresses have no quantity's name
+        self._finished = addition(shared, dict(self._finished))
 
     def present(self, state: State = "running") -> Result:
         """Return the answer so far. A question that is not finished has the given state."""
