@@ -69,13 +69,15 @@ def _solve(level: int, names: Names, solve: Solve) -> Array:
 
 
 def _searched(controller: Controller, level: int, names: Names) -> Values:
-    """Look up the solve at the medians with which a search for design points begins, if those are the means."""
+    """Look up the solve at the medians with which `form` and `surrogate` begin, if those are the means."""
     inputs = capabilities_of(controller.supply.model).inputs
     assert inputs
     medians = inputs.draw(origin := np.zeros((1, inputs.dimension(level))), level)
     if not all((medians[name] == mean).all() for name, mean in inputs.means(level).items()):
         return {}
-    kept = SolveLog(controller.supply.record.solves.chosen(digests_of(level, origin))).recall(level, origin, "", names)
+    digest, batches = digests_of(level, origin), (batch for _, batch in controller.supply.record.solves.lasting())
+    found = [batch.take(is_it).without_inputs() for batch in batches if (is_it := batch.digests == digest).any()]
+    kept = SolveLog(found).recall(level, origin, "", names)
     return dict(zip(names, kept.values[:, 0].tolist(), strict=True)) if kept else {}
 
 
@@ -126,7 +128,7 @@ def _with_values(estimation: Estimation, names: Names, controller: Controller, r
     reason = "the model gave no finite output there"
     if not set(own) <= set(values):
         level = _level(model, result)
-        values = _searched(controller, level, own) if result._planes else {}
+        values = _searched(controller, level, own) if result._planes or result.method == "surrogate" else {}
     if not values and result.method == "mc" and math.isnan(result.tolerance):
         reason = "the study asks for a fixed number of solves, all of which are samples"
     elif not values:
