@@ -15,6 +15,13 @@ refuse() { say "$*"; exit "$BAD_INPUT"; }
 [[ -n ${SLURM_JOB_ID:-} ]] || refuse "submit this script with sbatch."
 command -v hpcmlmc >/dev/null || refuse "hpcmlmc is not found. Run make env, or name its environment in site.sh."
 
+# Slurm also requeues a job by itself, when a node fails. So the limit is kept here, where every allocation begins.
+: "${HPCMLMC_MOST_REQUEUES:=50}"
+if ((${SLURM_RESTART_COUNT:-0} > HPCMLMC_MOST_REQUEUES)); then
+    say "giving up after $HPCMLMC_MOST_REQUEUES requeues (HPCMLMC_MOST_REQUEUES). Submit it again to go on."
+    exit "$FAILED"
+fi
+
 # saved RUN.h5 KEY...: prints those values of the file's status, or nothing if there is no file that can be read.
 saved() {
     local status
@@ -37,11 +44,11 @@ launch() {
     return "$status"
 }
 
-# run_study STUDY RUN.h5 [ARGUMENT]...: runs or resumes a study, and returns the exit status of hpcmlmc run.
+# launch_study STUDY RUN.h5 [ARGUMENT]...: runs or resumes a study, and returns the exit status of hpcmlmc run.
 #
 # A launcher may lose that status when the run ends solves that are in flight, so the run file has the last word. That
 # holds only if this run has written it: what an earlier one left says nothing about a run that failed to start.
-run_study() {
+launch_study() {
     local study=$1 out=$2 before after status=0
     before=$(saved "$out" state wall_seconds)
     launch hpcmlmc run "$study" --out "$out" "${@:3}" || status=$?
@@ -57,4 +64,23 @@ run_study() {
         stopped | running) return "$STOPPED" ;;
         *) return "$FAILED" ;;
     esac
+}
+
+# Whether the last launch was cut off: with no last save, or by the TERM that a launcher sends when a rank has died.
+has_crashed() { [[ $(saved "$1" state warnings) =~ ^running|^stopped.*signal\ TERM ]]; }
+
+# run_study STUDY RUN.h5 [ARGUMENT]...: the same, with one more launch after a crash.
+#
+# If a sample has killed its rank, the second launch finds it and all others like it. If the cause was another, such as
+# a lost node, that launch may not even start, and the job ends as one that can be resumed.
+run_study() {
+    local status=0
+    launch_study "$@" || status=$?
+    if ((status == STOPPED)) && has_crashed "$2"; then
+        say "the run crashed. Launching it once more."
+        status=0
+        launch_study "$@" || status=$?
+        if has_crashed "$2"; then status=$STOPPED; fi
+    fi
+    return "$status"
 }

@@ -16,7 +16,8 @@ from hpcmlmc.models.capabilities import capabilities_of
 from hpcmlmc.models.protocol import Model
 from hpcmlmc.runtime import summary
 from hpcmlmc.runtime.context import WorkerContext
-from hpcmlmc.runtime.outputs import BadOutput, every_output, select
+from hpcmlmc.runtime.journal import CallOutcome
+from hpcmlmc.runtime.outputs import BadOutput, as_plain_arrays, every_output, select
 from hpcmlmc.runtime.sampler import USUAL, Call, Sampler
 from hpcmlmc.runtime.solver_errors import SolverErrorPolicy, UnsolvedSample, describe
 from hpcmlmc.runtime.solves import batch
@@ -26,6 +27,10 @@ from hpcmlmc.runtime.time_limit import time_limit
 
 _WORTH_A_CALL = 1e-3  # seconds of a solve, beside which the overhead of a call of its own is a few percent
 _NOT_KEPT = "not kept"
+
+
+def _too_late(limit: float | None) -> str:
+    return f"it passed its time limit of {limit:g} s."
 
 
 def _refuse_infinite(values: Array, level: int, indices: IntArray) -> None:
@@ -137,8 +142,14 @@ class GuardedModel:
         began, gradient = time.perf_counter(), capabilities_of(self._model_for(call)).gradient
         assert gradient
         self._log.charge(len(normals))
-        with time_limit(self._failures.time_limit, interrupt=self._group is None):
-            found = np.asarray(gradient(level, normals.copy()), dtype=float)
+        if earlier := self._log.journal.begin(f"gradient {level} {call.variant}", normals):
+            if earlier.reason:
+                raise SolveError(f"the model's gradient failed: {earlier.reason}")
+            found, began = earlier.returned, began - earlier.seconds
+        else:
+            with time_limit(self._failures.time_limit, interrupt=self._group is None):
+                found = np.asarray(gradient(level, normals.copy()), dtype=float)
+            self._log.journal.end(CallOutcome(found, time.perf_counter() - began))
         if found.shape != normals.shape:
             raise SolveError(f"the model's gradient must have the shape {normals.shape}, and has {found.shape}.")
         self.work[summary.SOLVES, level] += len(normals)
@@ -197,24 +208,40 @@ class GuardedModel:
             view.flags.writeable = False  # the other levels of the sample need them unchanged
             return self._group.evaluate(model, level, view) if shared else model.evaluate(level, view)
 
+    def _call(self, request: _Request, normals: Array, indices: IntArray) -> CallOutcome:
+        """Call the model, unless an earlier try of this task has, in a process that died."""
+        journal, limit = self._log.journal, self._failures.time_limit
+        if earlier := journal.begin(f"{request.level} {request.variant} {indices[0]}", normals):
+            is_late = earlier.reason and limit and earlier.seconds > limit
+            return earlier._replace(reason=_too_late(limit)) if is_late else earlier
+        began, returned, reason, trace = time.perf_counter(), None, "", ""
+        try:
+            returned = self._evaluate(request, normals)
+        except OutOfTime:
+            reason = _too_late(limit)
+        except Unavailable as error:
+            raise UnsolvedSample(int(indices[0]), request.level, str(error)) from None
+        except (Exception, SystemExit) as error:
+            reason, trace = describe(error)
+            reason = reason or type(error).__name__
+        outcome = CallOutcome(returned, time.perf_counter() - began, reason, trace)
+        is_dear = self._log.has_budget or outcome.seconds >= SLOW * len(indices)
+        if journal.is_kept and is_dear and self._variant != _NOT_KEPT:  # a stand-in's call may do more than return
+            journal.end(outcome._replace(returned=as_plain_arrays(returned, len(indices))))
+        else:
+            journal.end()
+        return outcome
+
     def _try(self, request: _Request, normals: Array, indices: IntArray, calls: int = 0, errors: int = 0) -> Array:
         """Call the model on samples that it has been given `calls` times before, and has failed on `errors` times."""
         n, level = len(indices), request.level
         if self._counts_solves:
             self._log.charge(n)
             self.work[summary.REPEATED, level] += n if calls else 0
-        began, returned, values = time.perf_counter(), None, None
-        reason, trace = "the model returned nan.", ""
-        try:
-            returned = self._evaluate(request, normals)
-        except OutOfTime:
-            reason = f"it passed its time limit of {self._failures.time_limit:g} s."
-        except Unavailable as error:
-            raise UnsolvedSample(int(indices[0]), level, str(error)) from None
-        except (Exception, SystemExit) as error:
-            reason, trace = describe(error)
-        else:
-            values = self._selected(request, returned, normals, indices, began)
+        returned, seconds, reason, trace = self._call(request, normals, indices)
+        began = time.perf_counter() - seconds
+        values = None if reason else self._selected(request, returned, normals, indices, began)
+        reason = reason or "the model returned nan."
         failed = np.isnan(values).any(axis=0) if values is not None else np.full(n, n == 1)
         self._record(request, normals, indices, returned, began, calls + 1, errors + failed)
 

@@ -82,6 +82,12 @@ def _entries(returned: Any, n: int) -> Iterator[tuple[str, Array]]:
             yield from ((f"{name}[{i}]", column) for i, column in enumerate(values.T))
 
 
+def as_plain_arrays(returned: Any, n: int) -> Any:
+    """Return outputs in a form that can be pickled, and from which `select` takes the same values."""
+    found = dict(_entries(returned, n))
+    return found if isinstance(returned, Mapping) else found.get(UNNAMED)
+
+
 def every_output(returned: Any, n: int) -> tuple[tuple[str, ...], Array]:
     """Return the names and values (k, n) of all outputs. Whatever else a mapping holds, such as text, is left out."""
     found = dict(_entries(returned, n))

@@ -16,7 +16,7 @@ from hpcmlmc.runtime.question import Question
 from hpcmlmc.runtime.result import Level, Result, State, worst_state
 from hpcmlmc.runtime.scheduler import StreamError
 from hpcmlmc.runtime.solves.table import MOST_BYTES
-from hpcmlmc.runtime.stopping import Stopped, Stopper
+from hpcmlmc.runtime.stopping import Stopped, Stopper, is_terminated
 from hpcmlmc.runtime.storage.checkpoints import Checkpoints, SaveFailed
 from hpcmlmc.runtime.summary import SOLVES
 from hpcmlmc.runtime.supply import SampleSupply
@@ -25,6 +25,11 @@ from hpcmlmc.runtime.usage import Usage
 _CHECKPOINT_SHARE = 0.01  # of the wall time, to which checkpoints are held by coming less often
 _MANY_SOLVES = 2**20  # bytes of kept solves, below which a checkpoint is quick and comes when it is asked for
 _IDLE_SHARE, _LONG_RUN = 0.5, 120.0  # workers that are this idle, in a run of so many seconds, are worth a warning
+
+
+def _has_crashed(segment: dict[str, Any]) -> bool:
+    """Say whether a start of the run lost a worker, or was cut off. A sample may have caused either."""
+    return bool(segment.get("worker_deaths")) or bool(segment.get("cut_off"))
 
 
 def _standing(result: Result) -> tuple[bool, float, float]:
@@ -55,6 +60,8 @@ class Run:
         )
         self._earlier = list(self._record.segments)
         self._warnings = list(self.checkpoints.warnings)
+        self._has_noted_death = False
+        self.supply.scheduler.supervises = any(map(_has_crashed, self._earlier))
         self._due: float | None = None  # the time of the next checkpoint
         self._controllers = {question.name: Controller(self.supply, question) for question in self.questions}
         self._current = self._controllers[self.questions[0].name]
@@ -111,9 +118,10 @@ class Run:
             details={"results": results},
         )
 
-    def _update_record(self, result: Result) -> None:
+    def _update_record(self, result: Result, *, has_ended: bool) -> None:
         record = self._record
-        record.result, record.segments = result, [*self._earlier, self.usage.to_dict()]
+        segment = self.usage.to_dict() | {"cut_off": is_terminated() or not has_ended}
+        record.result, record.segments = result, [*self._earlier, segment]
         for name, controller in self._controllers.items():
             record.set_report(name, controller.history, controller.artifacts())
         if self._figures:
@@ -121,9 +129,9 @@ class Run:
             if (drawn := store.prefix(1)) and (figures := self._figures.outcome(drawn)):
                 record.artifacts["model"] = figures
 
-    def _save(self, result: Result, *, must: bool) -> None:
+    def _save(self, result: Result, *, must: bool, has_ended: bool = True) -> None:
         began = self.pool.now()
-        self._update_record(result)
+        self._update_record(result, has_ended=has_ended)
         if warning := self.checkpoints.save(must):
             self.observer.note(warning)
             self._warn(warning)
@@ -140,7 +148,10 @@ class Run:
         if reason := self.stopper.reason():
             raise Stopped(reason)
         if self.checkpoints.path and (self._due is None or self.pool.now() >= self._due):
-            self._save(self.present(), must=self._due is None)
+            self._save(self.present(), must=self._due is None, has_ended=False)
+        if self.usage.deaths and not self._has_noted_death:
+            self._has_noted_death = True
+            self.observer.note("A worker's process has died. Each that does is replaced, and the run goes on.")
         self.usage.mark()
         self.observer.progress(self._progress, self.usage.rounds, self.supply.scheduler.share_done)
 
@@ -162,6 +173,8 @@ class Run:
         """Call `work`, which answers the questions, and return the result. Even a stopped or failed run is saved."""
         for warning in self._warnings:
             self.observer.note(warning)
+        if self.supply.scheduler.supervises and self.pool.kind == "mpi":
+            self.observer.note("This run was cut off before, so each rank solves in a process that it can replace.")
         try:
             work(self)
             self._advise()

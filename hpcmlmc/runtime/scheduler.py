@@ -9,6 +9,7 @@ from dataclasses import replace
 from hpcmlmc._errors import RunError
 from hpcmlmc.runtime.context import WorkerContext
 from hpcmlmc.runtime.executors.pool import Pool
+from hpcmlmc.runtime.journal import Attempts, Death
 from hpcmlmc.runtime.sampler import DeferredSolve, OutOfSolves, Sampler
 from hpcmlmc.runtime.solve_budget import Allowances
 from hpcmlmc.runtime.solver_errors import UnsolvedSample, allowance, too_many
@@ -48,6 +49,7 @@ class Scheduler:
         self._single: list[tuple[float, int, StreamInRound, Task]] = []  # a heap of the tasks that are ready-made
         self._order = itertools.count()
         self._total = self._left = 0.0
+        self.supervises = False  # whether MPI ranks solve in processes that may die, as local workers always do
 
     @property
     def share_done(self) -> float:
@@ -110,17 +112,21 @@ class Scheduler:
     def _submit(self) -> None:
         """Give work to the idle slots, as far as the budget allows."""
         pool, allowances = self._pool, self._allowances
-        if self._starved and not pool.pending and not allowances.is_exhausted:
+        if self._starved and not (pool.pending or self._next_has_allowance() or allowances.is_exhausted):
             shares = allowances.regrant([needed for _, _, needed in self._starved])
             for (stream, task, _), share in zip(self._starved, shares, strict=True):
                 self._queue(stream, replace(task, allowance=share), math.inf)
             self._starved = []
         while len(pool.pending) < pool.slots and not allowances.is_exhausted:
-            has_allowance = self._single and self._single[0][3].allowance < math.inf
-            if (allowances.free < 1 and pool.pending and not has_allowance) or not (bundle := self._bundle()):
+            must_wait = allowances.free < 1 and pool.pending and not self._next_has_allowance()
+            if must_wait or not (bundle := self._bundle()):
                 return
             bundle = [(stream, self._equipped(stream, task)) for stream, task in bundle]
             pool.submit([task for _, task in bundle], bundle)
+
+    def _next_has_allowance(self) -> bool:
+        """Say whether a task waits that holds a share of the budget already. Those go before all others."""
+        return bool(self._single) and self._single[0][3].allowance < math.inf
 
     def _equipped(self, stream: StreamInRound, task: Task) -> Task:
         """Add the kept solves that a task may need, and its allowance of calls."""
@@ -130,7 +136,7 @@ class Scheduler:
             calls = self._allowances.grant(1 if task.deferred else sum(expected.values()))
         if keeping.shares and not self._solves.can_share:
             keeping = replace(keeping, shares=False)
-        return replace(task, known=stream.known(task), keeping=keeping, allowance=calls)
+        return replace(task, known=stream.known(task), keeping=keeping, allowance=calls, is_supervised=self.supervises)
 
     def _queue(self, stream: StreamInRound, task: Task, seconds: float) -> None:
         heapq.heappush(self._single, (-seconds, next(self._order), stream, task))
@@ -180,8 +186,9 @@ class Scheduler:
             self._usage.record(reply)
         failures = []
         for (stream, task), reply in zip(bundle, replies, strict=False):  # a group's other ranks reply the same
-            if reply.lacking:
-                self._queue(stream, replace(task, context=self._payload, sampler=stream.payload), math.inf)
+            if reply.lacking or reply.death:
+                if failure := self._try_again(stream, task, reply.death):
+                    failures.append(StreamError(stream.sampler, failure))
                 continue
             self._allowances.settle(task.allowance, reply.calls, reply.needed)
             self._keep(stream, reply)
@@ -190,6 +197,18 @@ class Scheduler:
                 failures.append(StreamError(stream.sampler, failure))
         if failures:
             raise failures[0]
+
+    def _try_again(self, stream: StreamInRound, task: Task, death: Death | None) -> UnsolvedSample | None:
+        """Queue a task whose worker lacked a payload or has died, unless it only ever kills its workers."""
+        if death:
+            attempts = (task.attempts or Attempts()).after(death)
+            if attempts.are_hopeless:
+                return UnsolvedSample(
+                    task.deferred.index if task.deferred else task.start, -1, death.reason, death.trace
+                )
+            task = replace(task, attempts=attempts, seconds=math.inf)  # so that it comes to the fatal call again
+        self._queue(stream, replace(task, context=self._payload, sampler=stream.payload), math.inf)
+        return None
 
     def _keep(self, stream: StreamInRound, reply: Reply) -> None:
         for batch in reply.solves:
@@ -213,7 +232,7 @@ class Scheduler:
         rest = reply.reached
         if reply.needed:
             rest += 0 if task.deferred else stream.block(rest)
-            self._starved.append((stream, replace(task, start=reply.reached, stop=rest), reply.needed))
+            self._starved.append((stream, replace(task, start=reply.reached, stop=rest, attempts=None), reply.needed))
         if rest < task.stop:
             stream.gaps.appendleft((rest, task.stop))
             stream.unsent += task.stop - rest

@@ -25,6 +25,11 @@ def _note(number: int, _: object) -> None:
     _received.append(signal.Signals(number).name.removeprefix("SIG"))
 
 
+def is_terminated() -> bool:
+    """Say whether this process has been sent TERM, which a launcher also sends to the others when a rank dies."""
+    return "TERM" in _received
+
+
 def catch_signals() -> None:
     """From now on, a signal asks the run to stop, and does not end the process."""
     for number in _SIGNALS:

@@ -20,7 +20,7 @@ def time_limit(seconds: float | None, *, interrupt: bool) -> Iterator[None]:
     def expire(*_: object) -> None:
         raise OutOfTime
 
-    # A signal cannot interrupt compiled code. If that stays stuck, the worker ends itself, and with it the job.
+    # A signal cannot interrupt compiled code. If that stays stuck, the worker's process ends itself.
     faulthandler.dump_traceback_later(2 * seconds + 10, exit=True, file=sys.__stderr__ or 2)
     before = signal.signal(signal.SIGALRM, expire)
     signal.setitimer(signal.ITIMER_REAL, seconds if interrupt else 0)

@@ -24,6 +24,7 @@ class Usage:
         self.busy = self.checkpoint_seconds = 0.0
         self.occupied = 0.0  # the seconds for which workers have had a task, counted as they pass
         self.tasks = self.rounds = self.memory = 0
+        self.deaths = 0  # of workers' processes
         self.times = WorkerTimes()
         self.timeline: list[tuple[float, float]] = [(0.0, 0.0)]  # (wall seconds, occupied)
 
@@ -31,6 +32,7 @@ class Usage:
         """Count a finished task."""
         self.busy += reply.busy
         self.tasks += 1
+        self.deaths += reply.death is not None
         self.times.record(self.rounds, reply)
         self.memory = max(self.memory, reply.memory)
         if reply.worker != self._self:
@@ -68,6 +70,7 @@ class Usage:
             "checkpoint_seconds": self.checkpoint_seconds,
             "tasks": self.tasks,
             "rounds": self.rounds,
+            "worker_deaths": self.deaths,
             "worker_memory": self.memory,
             "timeline": [*self.timeline, (self.wall_seconds, self.occupied)],
         }

@@ -18,6 +18,7 @@ from hpcmlmc.models.protocol import Model
 from hpcmlmc.runtime import blocks
 from hpcmlmc.runtime.context import WorkerContext
 from hpcmlmc.runtime.guarded_model import GuardedModel
+from hpcmlmc.runtime.journal import Attempts, Death, Journal, JournalFiles
 from hpcmlmc.runtime.process import cpu_seconds, limit_threads, peak_memory
 from hpcmlmc.runtime.sampler import DeferredSolve, Rows, Sampler
 from hpcmlmc.runtime.solver_errors import UnsolvedSample, describe
@@ -66,6 +67,8 @@ class Task:
     known: tuple[SolveBatch, ...] = ()  # the kept solves that it may need
     keeping: Keeping = field(default_factory=Keeping)
     allowance: float = math.inf  # of calls of the model
+    attempts: Attempts | None = None  # if an earlier try of it has ended a worker's process
+    is_supervised: bool = False  # whether an MPI rank must do it in another process, which may die without the job
 
     def light(self) -> "Task":
         """Return the task without its large payloads."""
@@ -83,6 +86,7 @@ class Reply:
     calls: int = 0
     needed: int = 0  # the size of the call that its allowance did not cover, if there was one
     lacking: bool = False  # a payload, so nothing was done
+    death: Death | None = None  # of the worker's process, so that the task must be done again
     worker: tuple[str, int] = ("", 0)
     busy: float = 0.0
     loading: float = 0.0  # the seconds that it took to load the model, if this task had to
@@ -183,11 +187,11 @@ def _work(task: Task, reply: Reply, log: SolveLog, group: Any) -> None:
         reply.pieces += [(start, b.stop, b.settled, list(b.deferred.values())) for start, b in done.open.items()]
 
 
-def perform(task: Task, group: Any = None) -> Reply:
+def perform(task: Task, group: Any = None, journal: JournalFiles | None = None) -> Reply:
     """Do a task. Whatever goes wrong comes back as a value, along with the blocks and solves that came before it."""
     began, cpu = time.perf_counter(), cpu_seconds()
     reply = Reply(task.start, worker=(socket.gethostname(), os.getpid()), lacking=not has_payloads(task))
-    log = SolveLog(task.known, task.keeping, task.allowance)
+    log = SolveLog(task.known, task.keeping, task.allowance, Journal(task.attempts, journal))
     try:
         try:
             if not reply.lacking:

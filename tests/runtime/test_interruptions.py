@@ -5,7 +5,6 @@ import os
 import random
 import signal
 import time
-from contextlib import suppress
 
 import psutil
 import pytest
@@ -92,39 +91,17 @@ def test_an_exception_on_a_worker_ends_the_job_over_the_heads_of_long_solves(ran
     assert hpcmlmc.load(tmp_path / "study.h5").levels[0].samples >= 32
 
 
-@EVERYWHERE
-def test_a_worker_that_crashes_ends_the_job(ranks, tmp_path):
-    study = write_study(
-        tmp_path, "def f(level, x, y): return os.kill(os.getpid(), 9) if level == 2 else x", max_level=4
-    )
-    with started("run", study, cwd=tmp_path, ranks=ranks) as process:
-        _, err = process.communicate(timeout=90)
-    assert process.returncode not in (0, 3, 75)
-    assert ranks == 3 or (process.returncode == 1 and "A worker crashed" in err)
-    assert not hpcmlmc.load(tmp_path / "study.h5").converged
-
-
-def test_compiled_code_that_ignores_its_time_limit_ends_the_job(tmp_path):
+def test_compiled_code_that_ignores_its_time_limit_is_a_failed_sample(tmp_path):
     source = """
         import signal
         def f(level, x, y):
             signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGALRM])
             time.sleep(600)
     """
-    err = cli(
-        "run", write_study(tmp_path, source, failures={"time_limit": 0.1}), cwd=tmp_path, status=1, timeout=90
-    ).stderr
+    study = write_study(tmp_path, source, failures={"time_limit": 0.1, "retries": 0})
+    err = cli("run", study, cwd=tmp_path, status=1, timeout=90).stderr
     assert 'model.py", line' in err
-
-
-def solving(process):
-    """The controller and its workers, without the launcher and the pool's bookkeeping."""
-    found = []
-    for member in family(process):
-        with suppress(psutil.Error):
-            line = " ".join(member.cmdline())
-            found += [member] * ("python" in line.split()[0] and "resource_tracker" not in line)
-    return found
+    assert "failed: it passed its time limit of 0.1 s." in err
 
 
 def survive_kills(folder, seed, kills):
@@ -134,18 +111,18 @@ def survive_kills(folder, seed, kills):
     study = write_study(folder, MODEL, quantity=below(-1.0), method=method, seed=seed, **KEYS)
     progress, args = -1, ("run", study, "--checkpoint-interval", "0.01s")
     for kill in range(kills):
-        with started(
-            *args, cwd=folder, ranks=chance.choice([None, 2, 3, 5]), env=os.environ | {"PACE": "0.02"}
-        ) as process:
+        ranks = chance.choice([None, 2, 3, 5])
+        with started(*args, cwd=folder, ranks=ranks, env=os.environ | {"PACE": "0.02"}) as process:
             wait_for(lambda: path.exists() and hpcmlmc.load(path).progress > progress)  # noqa: B023
             time.sleep(chance.uniform(0, 0.8))
-            members, targets = family(process), solving(process)
+            members = family(process)
             controller = psutil.Process(json.loads((folder / "study.h5.lock").read_text())["pid"])
             if kill % 3 == 0:
                 new, deadline = str(folder / "study.h5.new"), time.monotonic() + 20
                 while not os.access(new, os.F_OK) and time.monotonic() < deadline:
                     pass
-            (chance.choice([p for p in targets if p != controller]) if kill % 3 == 1 else controller).kill()
+            others = [rank for rank in members[0].children() if rank != controller] if ranks else []
+            (chance.choice(others) if others and kill % 3 == 1 else controller).kill()
             process.communicate(timeout=60)
         assert process.returncode != 0
         wait_for(lambda: not any(map(is_alive, members)))  # noqa: B023

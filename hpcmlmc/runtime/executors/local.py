@@ -1,58 +1,52 @@
 """Workers as processes of this machine."""
 
-import math
-import os
-import signal
-import threading
-import time
+import queue
+import resource
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 
-from hpcmlmc._launcher import launcher_variables
 from hpcmlmc.runtime.executors.pool import Pool
+from hpcmlmc.runtime.executors.supervised import Supervisor
 from hpcmlmc.runtime.memory import node_memory
-from hpcmlmc.runtime.process import thread_settings
-from hpcmlmc.runtime.stopping import leave_signals_to_controller
+from hpcmlmc.runtime.worker import Reply, Task
+
+_FILES_A_WORKER, _OTHER_FILES = 8, 256  # that are open at most: four while a worker runs, and more while it starts
 
 
-def _start_worker(controller: int) -> None:
-    import loky.process_executor
-
-    leave_signals_to_controller()
-    for name in launcher_variables():
-        del os.environ[name]
-    os.dup2(2, 1)  # what a model prints must not mix with the result
-    # loky takes a worker that grows for a leak, and replaces it. Ours grow by keeping each level's factor.
-    loky.process_executor._MAX_MEMORY_LEAK_SIZE = math.inf
-
-    def outlive_nobody() -> None:
-        while os.getppid() == controller:
-            time.sleep(0.5)
-        os._exit(1)
-
-    threading.Thread(target=outlive_nobody, daemon=True).start()
+def _allow_open_files(count: int) -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 <= soft < count:
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (min(count, hard) if hard >= 0 else count, hard))
 
 
 @contextmanager
 def local_pool(workers: int) -> Iterator[Pool]:
-    """Open a process pool that starts with its first task, and does not wait for unfinished ones when it ends.
+    """Open a pool in which a thread supervises each process. It does not wait for unfinished tasks when it ends.
 
-    It is loky's: unlike the standard library's, it needs no `if __name__` guard in the caller's script.
+    A process pool would not do, since the death of one of its workers ends all the others.
     """
-    from loky import ProcessPoolExecutor
+    _allow_open_files(_FILES_A_WORKER * workers + _OTHER_FILES)
+    supervisors = [Supervisor() for _ in range(workers)]
+    idle: queue.LifoQueue[Supervisor] = queue.LifoQueue()  # the one that has just worked is the most likely to be warm
+    for supervisor in supervisors:
+        idle.put(supervisor)
 
-    # loky starts a bookkeeping process here. It inherits this mask, or a USR1 to the process group would end it.
-    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1])
-    try:
-        executor: Any = ProcessPoolExecutor(
-            workers, initializer=_start_worker, initargs=(os.getpid(),), env=thread_settings()
-        )
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-    pool = Pool(executor, workers, memory=node_memory() / workers)
-    pool.kind, pool.owns_workers = "local", True
+    def perform_all(tasks: list[Task]) -> list[Reply]:
+        supervisor = idle.get()
+        try:
+            return [supervisor.perform(task) for task in tasks]
+        finally:
+            idle.put(supervisor)
+
+    pool = Pool(ThreadPoolExecutor(workers), workers, memory=node_memory() / workers)
+    pool.kind, pool.owns_workers, pool.function = "local", True, perform_all
     try:
         yield pool
     finally:
-        executor.shutdown(kill_workers=bool(pool.pending))
+        for supervisor in supervisors if pool.pending else ():
+            supervisor.kill()
+        pool.executor.shutdown(cancel_futures=True)
+        with ThreadPoolExecutor(workers) as closing:
+            list(closing.map(Supervisor.close, supervisors))

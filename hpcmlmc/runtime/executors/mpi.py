@@ -18,6 +18,7 @@ from hpcmlmc._errors import RunError, SolveError, StudyError, Unavailable
 from hpcmlmc._types import Array
 from hpcmlmc.models.capabilities import capabilities_of
 from hpcmlmc.runtime.executors.pool import Pool
+from hpcmlmc.runtime.executors.supervised import Supervisor
 from hpcmlmc.runtime.memory import node_memory
 from hpcmlmc.runtime.stopping import leave_signals_to_controller
 from hpcmlmc.runtime.worker import Reply, Task, has_payloads, perform
@@ -28,6 +29,7 @@ _GRACE = 1.5  # seconds for the tasks in flight, before the job is ended over th
 _STRAGGLER = 30.0
 _group: Any = None  # this worker's sub-communicator
 _solving: Any = None  # a copy of it, for the model
+_supervisor = Supervisor()  # for the tasks that must not be able to end this rank
 
 
 def world_size() -> int:
@@ -82,7 +84,7 @@ class SharedSolve:
 
 def _perform(task: Task) -> Reply:
     if not task.shared:
-        return perform(task)
+        return _supervisor.perform(task) if task.is_supervised else perform(task)
     if not _group.allreduce(has_payloads(task), op=MPI.LAND):
         return Reply(task.start, lacking=True)
     return perform(task, SharedSolve(task.shared, _solving))
@@ -160,6 +162,7 @@ def _serve(leaders: Any) -> None:
             pass
         for member in range(1, _group.Get_size()):
             _group.send(None, member)
+    _supervisor.close()
     sys.stdout.flush()
     os.dup2(stdout, 1)
     os.close(stdout)

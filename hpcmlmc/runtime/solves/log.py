@@ -10,6 +10,7 @@ import numpy as np
 
 from hpcmlmc._types import Array, IntArray
 from hpcmlmc.models.capabilities import capabilities_of
+from hpcmlmc.runtime.journal import Journal
 from hpcmlmc.runtime.solves.batch import CALLS, ERRORS, FACTS, INDEX, WEIGHT, SolveBatch, digests_of
 
 SLOW = 8e-3
@@ -68,6 +69,7 @@ class SolveLog:
     known: Sequence[SolveBatch] = ()
     keeping: Keeping = field(default_factory=Keeping)
     allowance: float = math.inf  # of samples that the model may be called on
+    journal: Journal = field(default_factory=Journal)
 
     def __post_init__(self) -> None:
         self.calls = 0
