@@ -7,7 +7,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 from benchmarks.measuring import figure
-from benchmarks.simulation import SimulatedPool
+from benchmarks.simulation import Network, SimulatedPool
 from hpcmlmc import Study
 from hpcmlmc.runtime.solves import log
 from hpcmlmc.study.running import RunSegment, execute
@@ -21,7 +21,7 @@ class RealController(SimulatedPool):
     """Only the workers are simulated. All that the controller does takes its time on a real `clock`."""
 
     def __init__(self, model, workers, clock):
-        super().__init__(model, workers, message_seconds=0.0, latency=0.0)
+        super().__init__(model, workers, Network(latency=0.0))
         self._real, self._read_at = clock, clock()
 
     def now(self):

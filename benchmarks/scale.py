@@ -10,9 +10,9 @@ from scipy.special import ndtri
 
 import hpcmlmc
 from benchmarks.measuring import figure, in_new_process
-from benchmarks.simulation import simulate
+from benchmarks.simulation import Network, SimulatedPool, simulate
 from hpcmlmc._launcher import is_first_rank
-from hpcmlmc.runtime import scheduler
+from hpcmlmc.runtime import backlog
 from hpcmlmc.runtime.process import peak_memory
 from hpcmlmc.runtime.storage.loading import read_record
 from tests.harness import below, study_of
@@ -66,8 +66,8 @@ def measure_messages():
     study = study_of(
         lambda level, x, y: x, method={"type": "mc", "abs_tol": 1e-9, "warmup": 8192, "max_samples": 8192}, **keys
     )
-    scheduler._SHORTEST_TASK = scheduler._LONGEST_TASK = 0.0
-    scheduler._TASKS_A_SECOND = 1e12
+    backlog._SHORTEST_TASK = backlog._LONGEST_TASK = 0.0
+    backlog._TASKS_A_SECOND = 1e12
     hpcmlmc.run(study_of(lambda level, x, y: x))
     began = time.process_time()
     hpcmlmc.run(study, "messages.h5")
@@ -95,12 +95,13 @@ def simulated_ranks():
     from benchmarks.panel import costs
 
     figure("measured cost of a task to the controller", 1e3 * message_seconds(), " ms")
-    for workers, target in ((1024, 90), (16_384, None)):
-        outcome = simulate(_study(StandIn(costs()["ours"], False), 0.00645, 0.002), workers, message_seconds())
+    for workers, target in ((1024, 95), (16_384, 85)):
+        study = _study(StandIn(costs()["ours"], False), 0.00645, 0.002)
+        outcome = simulate(study, SimulatedPool(study._resolved.model, workers, Network(message_seconds()), True))
         solves = ", ".join(f"{row.solves:.3g}" for row in outcome.result.levels)
-        print(f"  {outcome.result.wall_seconds:,.0f} simulated seconds, {outcome.rounds} barriers, solves {solves}")
-        label = f"{workers:,} simulated workers are busy"
-        figure(label, 100 * outcome.busy, "%", at_least=target)
+        print(f"  {outcome.seconds:,.0f} simulated seconds, {outcome.rounds} barriers, solves {solves}")
+        figure(f"{workers:,} simulated workers are in solves that count", 100 * outcome.busy, "%", at_least=target)
+        figure("and in work ahead that was never asked for", 100 * outcome.wasted, "%")
 
 
 def measure_controller(samples):

@@ -12,10 +12,11 @@ from hpcmlmc.runtime import blocks
 from hpcmlmc.runtime.accounting import CostAccounting
 from hpcmlmc.runtime.question import Question
 from hpcmlmc.runtime.result import Result, State
-from hpcmlmc.runtime.sampler import Assess, LevelRefused, OutOfSolves, Sampler
+from hpcmlmc.runtime.sampler import Assess, Expect, LevelRefused, OutOfSolves, Sampler
 from hpcmlmc.runtime.solve_budget import Streams, budget_warning
 from hpcmlmc.runtime.solves.batch import SolveBatch
 from hpcmlmc.runtime.solves.table import Origin
+from hpcmlmc.runtime.storage.record import StreamKey
 from hpcmlmc.runtime.streams import Demand
 from hpcmlmc.runtime.summary import Summary
 from hpcmlmc.runtime.supply import SampleSupply, held
@@ -90,6 +91,18 @@ class Controller:
     def kept_solves(self) -> Iterator[tuple[Origin, SolveBatch]]:
         """Yield the solves that the run file holds."""
         return self.supply.record.solves.lasting()
+
+    def expect(self, counts: Expect | None) -> None:
+        """Let idle workers begin on what the method expects to ask for, if the job is one that works ahead."""
+
+        def outlook(seen: Mapping[StreamKey, Summary]) -> dict[Sampler, Demand]:
+            own = {key.sampler: summary for key, summary in seen.items() if key.scope == self.question.scope}
+            with suppress(ArithmeticError, ValueError):  # the first few samples may allow for no forecast
+                wanted = counts(own) if counts else {}
+                return self._demands({s: n for s, n in wanted.items() if self.supply.fits(s)}, None)
+            return {}
+
+        self.supply.scheduler.outlook = outlook if counts and self.supply.works_ahead else None
 
     def remark(self, details: Mapping[str, Any]) -> None:
         """Add these details to every answer from now on."""

@@ -159,6 +159,10 @@ class CostEstimator:
         self._result, self._forecast = result, forecast or self._forecast
         self._controller.publish(result)
 
+    def expect(self, counts: object) -> None:
+        """Do nothing, since a pilot must not work ahead."""
+        pass
+
     def remark(self, details: Mapping[str, Any]) -> None:
         """Pass some details on to the controller."""
         self._controller.remark(details)

@@ -1,6 +1,7 @@
 """One start of a run: it answers the study's questions in turn, saves them, and stops when it is told to."""
 
 import math
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -25,6 +26,8 @@ from hpcmlmc.runtime.usage import Usage
 _CHECKPOINT_SHARE = 0.01  # of the wall time, to which checkpoints are held by coming less often
 _MANY_SOLVES = 2**20  # bytes of kept solves, below which a checkpoint is quick and comes when it is asked for
 _IDLE_SHARE, _LONG_RUN = 0.5, 120.0  # workers that are this idle, in a run of so many seconds, are worth a warning
+
+_PATIENCE = 60.0  # a judgement: the seconds for work ahead to end after the answer, so that a job seldom has to abort
 
 
 def _has_crashed(segment: dict[str, Any]) -> bool:
@@ -175,8 +178,10 @@ class Run:
             self.observer.note(warning)
         if self.supply.scheduler.supervises and self.pool.kind == "mpi":
             self.observer.note("This run was cut off before, so each rank solves in a process that it can replace.")
+        self.pool.patience = 0.0
         try:
             work(self)
+            self.pool.patience = min(_PATIENCE, self.stopper.deadline - time.monotonic())
             self._advise()
             result = self.present("converged")
         except Stopped as stop:

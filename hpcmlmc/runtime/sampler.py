@@ -215,6 +215,10 @@ class DeferringSampler(Sampler):
 Assess = Callable[[Mapping[str, Summary]], Result | None]
 """The answer so far, from the summaries that there are, by key. None if they are too few."""
 
+Expect = Callable[[Mapping[str, Summary]], Mapping[Sampler, int]]
+"""The counts that a method expects to ask for, from summaries by key. Those hold whichever samples have come back, so
+nothing that is worked out from them may be kept."""
+
 
 @dataclass(frozen=True)
 class Planned:
@@ -260,6 +264,9 @@ class Runner(Protocol):
 
     def publish(self, result: Result, forecast: Callable[[], list[Planned]] | None = None) -> None:
         """Make this the answer so far. `forecast` says what the method expects to need in all."""
+
+    def expect(self, counts: Expect | None) -> None:
+        """Say what idle workers may begin on, from now until the next call. It changes no answer."""
 
     def remark(self, details: Mapping[str, Any]) -> None:
         """Add these details to every answer from now on, however the run ends."""

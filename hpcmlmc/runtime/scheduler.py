@@ -1,27 +1,39 @@
-"""Turns the samples that are missing into tasks, and keeps the workers busy with them."""
+"""Turns the samples that are missing into tasks, and keeps the workers busy with them.
 
-import heapq
-import itertools
+Work is **due** if the method waits for it. Workers that a round leaves idle go **ahead**, to the samples that the
+method expects to ask for. Those only fill the stores, as an earlier run with a tighter tolerance would have.
+"""
+
 import math
+from collections import defaultdict, deque
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 from hpcmlmc._errors import RunError
+from hpcmlmc.runtime.backlog import Backlog
 from hpcmlmc.runtime.context import WorkerContext
 from hpcmlmc.runtime.executors.pool import Pool
 from hpcmlmc.runtime.journal import Attempts, Death
-from hpcmlmc.runtime.sampler import DeferredSolve, OutOfSolves, Sampler
+from hpcmlmc.runtime.sampler import DeferredSolve, DeferringSampler, OutOfSolves, Sampler
 from hpcmlmc.runtime.solve_budget import Allowances
 from hpcmlmc.runtime.solver_errors import UnsolvedSample, allowance, too_many
 from hpcmlmc.runtime.solves.table import SolveTable
 from hpcmlmc.runtime.storage.record import StreamKey
 from hpcmlmc.runtime.streams import Demand, StreamInRound
+from hpcmlmc.runtime.summary import Summary
 from hpcmlmc.runtime.usage import Usage
 from hpcmlmc.runtime.worker import CachedPayload, Reply, Task
 
-_SHORTEST_TASK, _LONGEST_TASK = 0.01, 0.5  # seconds up to which blocks are grouped
-_TASKS_A_SECOND = 2000  # that the controller is asked to handle at most
 _TICK = 0.1
+
+# These are judgements, from the simulated runs of benchmarks/scale.py.
+_TASKS_IN_A_ROW = 16  # that are sent before a reply is looked for, since the first replies tell a stream's pace
+_RESERVE = 1 / 64  # the share of the slots that takes no blocks ahead, so that a short round need not wait for those
+_OUTLOOK_SECONDS = 2.0  # after which the method is asked again what it expects
+
+Assignment = tuple[StreamInRound, Task]
+Outlook = Callable[[Mapping[StreamKey, Summary]], Mapping[Sampler, Demand]]
+"""What a method expects to ask for, given all that is known of each stream so far."""
 
 
 class StreamError(Exception):
@@ -44,17 +56,65 @@ class Scheduler:
         self._payload = CachedPayload.of(context)
         self._streams: dict[StreamKey, StreamInRound] = {}
         self._allowances = Allowances(math.inf, pool.slots)
+        self._due, self._ahead = Backlog(pool.slots, pool.workers), Backlog(pool.slots, pool.workers)
+        self._sent: dict[int, list[Assignment]] = {}  # the bundles in flight, by their identity
+        self._awaited = 0  # the tasks in flight that are due
+        self._again: deque[Assignment] = deque()  # tasks that must be sent once more, before any others
         self._starved: list[tuple[StreamInRound, Task, int]] = []  # out of calls, with the number that each needs next
-        self._round: list[StreamInRound] = []
-        self._single: list[tuple[float, int, StreamInRound, Task]] = []  # a heap of the tasks that are ready-made
-        self._order = itertools.count()
         self._total = self._left = 0.0
         self.supervises = False  # whether MPI ranks solve in processes that may die, as local workers always do
+        self.outlook: Outlook | None = None  # which must be None under a budget
 
     @property
     def share_done(self) -> float:
         """The share of this round that is done, by declared cost."""
-        return 1 - self._left / self._total if self._total else 1.0
+        return 1 - max(self._left, 0.0) / self._total if self._total else 1.0
+
+    def run(self, demands: Mapping[Sampler, Demand], calls: float, tick: Callable[[], None]) -> None:
+        """Fill the stores up to the wanted counts, or raise `OutOfSolves` if that takes more than so many calls.
+
+        `tick` is called several times a second, and may raise.
+        """
+        pool, self._allowances, self._starved = self._pool, Allowances(calls, self._pool.slots), []
+        if calls < math.inf:
+            self._again.clear()
+        self._plan(demands, expected := self._expected())
+        self._total = self._left = sum(stream.missing * stream.seconds for stream in self._streams.values())
+        next_tick, next_outlook = pool.now(), pool.now() + _OUTLOOK_SECONDS
+        while True:
+            if pool.now() >= next_tick:
+                tick()
+                next_tick = pool.now() + _TICK
+            if pool.now() >= next_outlook:
+                before, expected = expected, self._expected()
+                if _counts(expected) != _counts(before):
+                    self._plan(demands, expected)
+                next_outlook = pool.now() + _OUTLOOK_SECONDS
+            if not self._awaited and (self._allowances.is_exhausted or not self._has_more_due()):
+                break
+            try:
+                has_more = self._submit()
+                occupied, began = len(pool.pending) * pool.width, pool.now()
+                finished = pool.collect(0.0 if has_more else _TICK)
+                self._usage.occupied += occupied * (pool.now() - began)
+            except Exception as error:
+                tick()  # the signal that asks for a stop may have ended a worker of the caller's executor
+                raise _crash(error, self._in_flight()) from None
+            if finished and self._sent.pop(id(finished[0]), None):  # or else it is left from another run on this pool
+                self._record(*finished)
+        if self._allowances.is_exhausted:
+            raise OutOfSolves
+
+    def _in_flight(self) -> list[Assignment]:
+        return [assignment for bundle in self._sent.values() for assignment in bundle]
+
+    def _has_more_due(self) -> bool:
+        return bool(self._due or self._starved) or any(stream.is_due(task) for stream, task in self._again)
+
+    def _expected(self) -> Mapping[Sampler, Demand]:
+        if self.outlook is None:
+            return {}
+        return self.outlook({key: seen for key, stream in self._streams.items() if (seen := stream.seen())})
 
     def _stream(self, sampler: Sampler, demand: Demand) -> StreamInRound:
         if demand.key not in self._streams:
@@ -67,66 +127,55 @@ class Scheduler:
                 model.dimension(sampler.level),
                 shared=tuple(filter(self._is_shared, sampler.block_levels(model))),
                 longest=model.cost(sampler.level),
+                defers=isinstance(sampler, DeferringSampler) and sampler.level not in sampler.block_levels(model),
                 unsolved=sum(piece.unsolved for piece in demand.store.pieces()),
             )
         return self._streams[demand.key]
 
-    def _begin(self, demands: Mapping[Sampler, Demand], calls: float) -> None:
-        self._streams = {demand.key: self._stream(sampler, demand) for sampler, demand in demands.items()}
-        self._round = sorted(self._streams.values(), key=lambda stream: -max(stream.longest, stream.seconds))
-        self._allowances, self._starved, self._single = Allowances(calls, self._pool.slots), [], []
-        for demand in {demand.key: demand for demand in demands.values()}.values():
-            stream = self._streams[demand.key]
-            stream.begin(demand, self._solves, self._context.model)
-            for start, block in demand.store.open.items():
-                if start < demand.count:
-                    self._queue_deferred(stream, start, list(block.deferred.values()))
-        self._total = self._left = sum(stream.unsent * stream.seconds for stream in self._round)
+    def _plan(self, demands: Mapping[Sampler, Demand], expected: Mapping[Sampler, Demand]) -> None:
+        """Make the backlogs anew, of all that is wanted and is neither in a store nor with a worker."""
+        sent, taken = self._in_flight(), defaultdict(list)
+        for stream, task in (*sent, *self._again):
+            taken[stream].append(task)
+        due, ahead = ({self._stream(*pair): pair[1] for pair in each.items()} for each in (demands, expected))
+        self._streams = {stream.demand.key: stream for stream in (*due, *ahead, *taken)}
+        self._due = Backlog(self._pool.slots, self._pool.workers, due)
+        self._ahead = Backlog(self._pool.slots, self._pool.workers, ahead)
+        for stream in self._streams.values():
+            stream.begin(due.get(stream), ahead.get(stream), self._solves, self._context.model)
+            for start, stop in reversed(stream.gaps(taken[stream])):
+                self._add_range(stream, start, stop)
+            running = {task.deferred.index for task in taken[stream] if task.deferred}
+            for start, block in stream.store.open.items():
+                self._add_deferred(stream, start, [each for i, each in block.deferred.items() if i not in running])
+        self._awaited = sum(stream.is_due(task) for stream, task in sent)
 
-    def run(self, demands: Mapping[Sampler, Demand], calls: float, tick: Callable[[], None]) -> None:
-        """Fill the stores up to the wanted counts, or raise `OutOfSolves` if that takes more than so many calls.
+    def _add_range(self, stream: StreamInRound, start: int, stop: int) -> None:
+        self._due.add_range(stream, start, min(stop, stream.due))
+        self._ahead.add_range(stream, max(start, stream.due), min(stop, stream.horizon))
 
-        `tick` is called several times a second, and may raise.
-        """
-        self._begin(demands, calls)
-        due = self._pool.now()
-        while True:
-            if self._pool.now() >= due:
-                tick()
-                due = self._pool.now() + _TICK
-            try:
-                self._submit()
-                if not self._pool.pending:
-                    break
-                occupied, began = len(self._pool.pending) * self._pool.width, self._pool.now()
-                finished = self._pool.collect(_TICK)
-                self._usage.occupied += occupied * (self._pool.now() - began)
-            except Exception as error:
-                tick()  # the signal that asks for a stop may have ended a worker that was still starting
-                raise _crash(error, [item for bundle in self._pool.pending.values() for item in bundle]) from None
-            if finished:
-                self._record(*finished)
-        if self._allowances.is_exhausted:
-            raise OutOfSolves
+    def _add_deferred(self, stream: StreamInRound, start: int, samples: list[DeferredSolve]) -> None:
+        backlog = self._due if start < stream.due else self._ahead
+        for sample in samples if start < stream.horizon else ():
+            backlog.add_deferred(stream, start, sample, self._context.model.cost(sample.level))
 
-    def _submit(self) -> None:
-        """Give work to the idle slots, as far as the budget allows."""
+    def _submit(self) -> bool:
+        """Give work to some idle slots, as far as the budget allows, and say whether others may be left waiting."""
         pool, allowances = self._pool, self._allowances
-        if self._starved and not (pool.pending or self._next_has_allowance() or allowances.is_exhausted):
+        if self._starved and not (self._awaited or self._again or allowances.is_exhausted):
             shares = allowances.regrant([needed for _, _, needed in self._starved])
             for (stream, task, _), share in zip(self._starved, shares, strict=True):
-                self._queue(stream, replace(task, allowance=share), math.inf)
+                self._again.append((stream, replace(task, allowance=share)))
             self._starved = []
-        while len(pool.pending) < pool.slots and not allowances.is_exhausted:
-            must_wait = allowances.free < 1 and pool.pending and not self._next_has_allowance()
-            if must_wait or not (bundle := self._bundle()):
-                return
+        for _ in range(_TASKS_IN_A_ROW):
+            must_wait = allowances.is_exhausted or (allowances.free < 1 and self._awaited and not self._again)
+            if must_wait or len(pool.pending) >= pool.slots or not (bundle := self._bundle()):
+                return False
             bundle = [(stream, self._equipped(stream, task)) for stream, task in bundle]
+            self._sent[id(bundle)] = bundle
+            self._awaited += sum(stream.is_due(task) for stream, task in bundle)
             pool.submit([task for _, task in bundle], bundle)
-
-    def _next_has_allowance(self) -> bool:
-        """Say whether a task waits that holds a share of the budget already. Those go before all others."""
-        return bool(self._single) and self._single[0][3].allowance < math.inf
+        return True
 
     def _equipped(self, stream: StreamInRound, task: Task) -> Task:
         """Add the kept solves that a task may need, and its allowance of calls."""
@@ -136,64 +185,65 @@ class Scheduler:
             calls = self._allowances.grant(1 if task.deferred else sum(expected.values()))
         if keeping.shares and not self._solves.can_share:
             keeping = replace(keeping, shares=False)
+        stream.furthest = max(stream.furthest, task.stop)
         return replace(task, known=stream.known(task), keeping=keeping, allowance=calls, is_supervised=self.supervises)
 
-    def _queue(self, stream: StreamInRound, task: Task, seconds: float) -> None:
-        heapq.heappush(self._single, (-seconds, next(self._order), stream, task))
-
-    def _queue_deferred(self, stream: StreamInRound, start: int, samples: list[DeferredSolve]) -> None:
-        for sample in samples:
-            shared = (sample.level,) if self._is_shared(sample.level) else ()
-            task = Task(self._payload, stream.payload, start, start, 0.0, sample, shared)
-            self._queue(stream, task.light(), self._context.model.cost(sample.level))
+    def _next_backlog(self) -> Backlog | None:
+        """Choose where the next task comes from. A deferred solve goes before blocks, even if it is not due yet."""
+        for backlog in (self._due, self._ahead):
+            if backlog.next_deferred:
+                return backlog
+        if self._due:
+            return self._due
+        return self._ahead if self._ahead and len(self._pool.pending) < (1 - _RESERVE) * self._pool.slots else None
 
     def _next_is_shared(self) -> bool | None:
-        if self._single:
-            return bool(self._single[0][3].shared)
-        return next((bool(stream.shared) for stream in self._round if stream.gaps), None)
+        if self._again:
+            return bool(self._again[0][1].shared)
+        if (backlog := self._next_backlog()) is None:
+            return None
+        if sample := backlog.next_deferred:
+            return self._is_shared(sample.level)
+        return bool(backlog.next_stream and backlog.next_stream.shared)
 
-    def _bundle(self) -> list[tuple[StreamInRound, Task]]:
+    def _bundle(self) -> list[Assignment]:
         """Take a task for each rank of a slot, or one that they share."""
         if self._next_is_shared():
             return [self._take()]
-        bundle: list[tuple[StreamInRound, Task]] = []
+        bundle: list[Assignment] = []
         while len(bundle) < self._pool.width and self._next_is_shared() is False:
             bundle.append(self._take())
         return bundle
 
-    def _take(self) -> tuple[StreamInRound, Task]:
-        if self._single:
-            return heapq.heappop(self._single)[2:]
-        stream = next(stream for stream in self._round if stream.gaps)
-        left = sum(other.unsent * (other.pace or other.seconds) for other in self._round)
-        shortest = max(self._pool.slots / _TASKS_A_SECOND, _SHORTEST_TASK)
-        seconds = max(min(left / (3 * self._pool.workers), _LONGEST_TASK), shortest)
-        start, end = stream.gaps.popleft()
-        count = (
-            min(seconds / stream.pace, max(stream.unsent / self._pool.workers, shortest / stream.pace))
-            if stream.pace
-            else 0
-        )
-        stop = min(start + int(count), end)
-        stop = max(stop - stop % stream.block(stop), start + stream.block(start))
-        if stop < end:
-            stream.gaps.appendleft((stop, end))
-        stream.unsent -= stop - start
+    def _take(self) -> Assignment:
+        if self._again:
+            return self._again.popleft()
+        backlog = self._next_backlog()
+        assert backlog
+        if backlog.next_deferred:
+            stream, start, sample = backlog.take_deferred()
+            shared = (sample.level,) if self._is_shared(sample.level) else ()
+            return stream, Task(self._payload, stream.payload, start, start, 0.0, sample, shared).light()
+        stream, start, stop, seconds = backlog.take_range()
         return stream, Task(self._payload, stream.payload, start, stop, 2 * seconds, None, stream.shared).light()
 
-    def _record(self, bundle: list[tuple[StreamInRound, Task]], replies: list[Reply]) -> None:
+    def _record(self, bundle: list[Assignment], replies: list[Reply]) -> None:
         for reply in replies:
             self._usage.record(reply)
         failures = []
         for (stream, task), reply in zip(bundle, replies, strict=False):  # a group's other ranks reply the same
+            self._awaited -= stream.is_due(task)
             if reply.lacking or reply.death:
-                if failure := self._try_again(stream, task, reply.death):
-                    failures.append(StreamError(stream.sampler, failure))
-                continue
-            self._allowances.settle(task.allowance, reply.calls, reply.needed)
-            self._keep(stream, reply)
-            self._enter(stream, task, reply)
-            if failure := reply.failure or self._too_many_skipped(stream, reply):
+                failure = self._try_again(stream, task, reply.death)
+            else:
+                self._allowances.settle(task.allowance, reply.calls, reply.needed)
+                self._keep(stream, reply)
+                self._enter(stream, task, reply)
+                failure = reply.failure
+            if failure and reply.reached >= stream.due:  # it is met again if the method ever asks for that sample
+                stream.has_failed_ahead, stream.horizon = True, stream.due
+                self._ahead.drop(stream)
+            elif failure := failure or self._too_many_skipped(stream, reply):
                 failures.append(StreamError(stream.sampler, failure))
         if failures:
             raise failures[0]
@@ -203,11 +253,10 @@ class Scheduler:
         if death:
             attempts = (task.attempts or Attempts()).after(death)
             if attempts.are_hopeless:
-                return UnsolvedSample(
-                    task.deferred.index if task.deferred else task.start, -1, death.reason, death.trace
-                )
+                index = task.deferred.index if task.deferred else task.start
+                return UnsolvedSample(index, -1, death.reason, death.trace)
             task = replace(task, attempts=attempts, seconds=math.inf)  # so that it comes to the fatal call again
-        self._queue(stream, replace(task, context=self._payload, sampler=stream.payload), math.inf)
+        self._again.append((stream, replace(task, context=self._payload, sampler=stream.payload)))
         return None
 
     def _keep(self, stream: StreamInRound, reply: Reply) -> None:
@@ -223,34 +272,33 @@ class Scheduler:
                 stream.store.add_late(start, task.deferred.index, summary, deferred)
             else:
                 stream.store.add_block(start, stop, summary, deferred)
-            self._queue_deferred(stream, start, deferred)
-            stream.unsolved += summary.unsolved
+            self._add_deferred(stream, start, deferred)
+            stream.note(summary)
         if done := reply.reached - task.start:
             pace = max(reply.busy, 1e-6) / done
             stream.pace = pace if stream.pace is None or pace < stream.pace / 2 else (stream.pace + pace) / 2
-            self._left -= done * stream.seconds
+            self._left -= done * stream.seconds if stream.is_due(task) else 0.0
         rest = reply.reached
         if reply.needed:
             rest += 0 if task.deferred else stream.block(rest)
             self._starved.append((stream, replace(task, start=reply.reached, stop=rest, attempts=None), reply.needed))
-        if rest < task.stop:
-            stream.gaps.appendleft((rest, task.stop))
-            stream.unsent += task.stop - rest
+        self._add_range(stream, rest, task.stop)
 
     def _too_many_skipped(self, stream: StreamInRound, reply: Reply) -> UnsolvedSample | None:
         """Ends at once a round in which far too many fail. The share itself is checked on the finished run."""
-        share = self._context.failures.max_share
-        if (
-            share is None
-            or stream.sampler.is_pilot
-            or stream.unsolved <= 2 * allowance(share, stream.demand.count) + 10
-        ):
+        share, count = self._context.failures.max_share, max(stream.due, stream.furthest)
+        if share is None or stream.sampler.is_pilot or stream.unsolved <= 2 * allowance(share, count) + 10:
             return None
-        listed = next((summary.first_unsolved for _, _, summary, _ in reply.pieces if summary.unsolved), None)
-        return None if listed is None else too_many(listed, stream.unsolved, stream.demand.count, share)
+        due = (summary for start, _, summary, _ in reply.pieces if start < stream.due)
+        listed = next((summary.first_unsolved for summary in due if summary.unsolved), None)
+        return None if listed is None else too_many(listed, stream.unsolved, count, share)
 
 
-def _crash(error: Exception, in_flight: list[tuple[StreamInRound, Task]]) -> RunError:
+def _counts(demands: Mapping[Sampler, Demand]) -> dict[StreamKey, int]:
+    return {demand.key: demand.count for demand in demands.values()}
+
+
+def _crash(error: Exception, in_flight: list[Assignment]) -> RunError:
     places = [
         f"{stream.sampler.stream}:{task.deferred.index if task.deferred else task.start}"
         + (f" to {task.stop - 1}" if task.stop > task.start + 1 else "")

@@ -1,6 +1,5 @@
 """A stream while the workers add to it: what a round wants of it, and how far that has come."""
 
-from collections import deque
 from dataclasses import dataclass, field
 
 from hpcmlmc.models.protocol import Model
@@ -11,6 +10,7 @@ from hpcmlmc.runtime.solves.log import Keeping
 from hpcmlmc.runtime.solves.table import Origin, SolveTable, StreamSolves
 from hpcmlmc.runtime.storage.record import StreamKey
 from hpcmlmc.runtime.storage.summary_store import SummaryStore
+from hpcmlmc.runtime.summary import Summary
 from hpcmlmc.runtime.target import Target
 from hpcmlmc.runtime.worker import CachedPayload, Task
 
@@ -27,9 +27,9 @@ class Demand:
     keeping: Keeping
 
 
-@dataclass
+@dataclass(eq=False)
 class StreamInRound:
-    """A sampler's part in one round."""
+    """A sampler's part in one round, or in the work ahead of it."""
 
     sampler: Sampler
     demand: Demand
@@ -38,12 +38,16 @@ class StreamInRound:
     dimension: int
     shared: tuple[int, ...]  # the levels of a block that need a group of ranks
     longest: float  # declared seconds of its finest solve
-    gaps: deque[tuple[int, int]] = field(default_factory=deque)
-    unsent: int = 0
+    defers: bool  # whether its blocks may leave solves for tasks of their own
+    due: int = 0  # the samples that the method waits for
+    horizon: int = 0  # those, and the ones that it expects to ask for
+    furthest: int = 0  # the end of the last range that a worker has been given
+    has_failed_ahead: bool = False
     pace: float | None = None  # measured seconds of a sample
     unsolved: int = 0
     kept: StreamSolves = field(default_factory=lambda: StreamSolves([]))
     chosen: list[SolveBatch] = field(default_factory=list)  # the kept solves at points that a search has chosen
+    _settled: Summary | None = None  # all that has come back, if deferred solves hold up the store's prefix
 
     @property
     def store(self) -> SummaryStore:
@@ -54,14 +58,39 @@ class StreamInRound:
         """Return the length of the block that holds a sample."""
         return blocks.block(index, self.seconds, self.dimension, self.store.large_batches)
 
-    def begin(self, demand: Demand, solves: SolveTable, model: Model) -> None:
-        """Find the samples that a new round lacks, and the kept solves that they may need."""
-        self.demand, self.gaps = demand, deque(demand.store.gaps(demand.count))
-        self.unsent = sum(stop - start for start, stop in self.gaps)
+    @property
+    def missing(self) -> int:
+        """The number of samples that are due and not in the store."""
+        return sum(stop - start for start, stop in self.store.gaps(self.due)) if self.due else 0
+
+    def is_due(self, task: Task) -> bool:
+        """Say whether the method waits for a task."""
+        return task.start < self.due
+
+    def gaps(self, taken: list[Task]) -> list[tuple[int, int]]:
+        """Return the ranges up to the horizon that are neither in the store nor in these tasks."""
+        return self.store.gaps(self.horizon, [(task.start, task.stop) for task in taken])
+
+    def note(self, piece: Summary) -> None:
+        """Count a summary that has come back."""
+        self.unsolved += piece.unsolved
+        if self._settled or (self.defers and self.horizon > self.due):
+            self._settled = self._settled + piece if self._settled else piece
+
+    def seen(self) -> Summary | None:
+        """Summarise as many samples as can be had. The clock chooses them, so they only serve a forecast."""
+        found = filter(None, (self.store.prefix(max(self.horizon, self.furthest)), self._settled))
+        return max(found, key=lambda summary: summary.samples, default=None)
+
+    def begin(self, due: Demand | None, expected: Demand | None, solves: SolveTable, model: Model) -> None:
+        """Take on new counts, and find the kept solves that their samples may need."""
+        self.demand = demand = due or expected or self.demand
+        self.due = due.count if due else 0
+        self.horizon = max(self.due, expected.count if expected and not self.has_failed_ahead else 0)
         if self.sampler.chooses_points:
             self.kept, self.chosen = StreamSolves([]), solves.chosen(self.sampler.chosen_digests(model))
         elif not self.sampler.is_about_the_model:
-            first = min([demand.count, *(start for start, _ in self.gaps), *demand.store.open])
+            first = min([self.horizon, *(start for start, _ in self.gaps([])), *demand.store.open])
             self.kept = solves.of_stream(demand.origin.source, first * self.sampler.cohort)
 
     def known(self, task: Task) -> tuple[SolveBatch, ...]:

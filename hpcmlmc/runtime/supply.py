@@ -57,6 +57,19 @@ class SampleSupply:
                 "or correct the figure with --memory-per-rank."
             )
 
+    def fits(self, sampler: Sampler) -> bool:
+        """Say whether the workers have the memory for a stream."""
+        try:
+            self._check_memory(sampler)
+        except LevelRefused:
+            return False
+        return True
+
+    @property
+    def works_ahead(self) -> bool:
+        """Whether idle workers make solves that may not be needed. A budget has none to spare."""
+        return self.pool.may_work_ahead and not self.max_solves
+
     def store(self, key: StreamKey, sampler: Sampler) -> SummaryStore:
         """Return the store of a stream's summaries, which is empty at first."""
         return self.record.stores.setdefault(key, SummaryStore(sampler.has_large_batches(self.model)))

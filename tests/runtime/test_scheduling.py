@@ -4,9 +4,12 @@ import numpy as np
 import pytest
 
 import hpcmlmc
-from benchmarks.simulation import simulate
-from hpcmlmc import Study
+from benchmarks.simulation import Network, SimulatedPool, simulate
+from hpcmlmc import Result, Study
+from hpcmlmc.methods.normal_source import NormalSource
+from hpcmlmc.methods.samplers import OutputSampler
 from hpcmlmc.runtime.storage.loading import read_record
+from hpcmlmc.study.running import RunSegment, execute
 from tests import known
 from tests.harness import CONFIGS, Inline, below, numbers, run, study_of
 
@@ -63,7 +66,7 @@ def test_many_simulated_workers_stay_busy(carried, rounds):
     study = Study(
         **study_of(known.from_above, below(-1.0), method, max_level=6, error_ratio=4.0, seconds_per_solve=0.01)
     )
-    outcome = simulate(study, workers=32, message_seconds=1e-4)
+    outcome = simulate(study, SimulatedPool(study._resolved.model, 32, Network(1e-4)))
     assert outcome.busy > 0.85
     assert outcome.rounds <= rounds
 
@@ -94,3 +97,68 @@ def test_a_level_that_cannot_fit_in_memory_is_refused_before_it_is_tried():
     study = Study.from_file(CONFIGS / "panel-mean.toml", {"model.max_level": 9, "method": method})
     with pytest.raises(ValueError, match=r"Level 9 needs about [\d,.]+ GB a rank"):
         hpcmlmc.run(study)
+
+
+def on_simulated_workers(keys, workers, *, works_ahead):
+    study = Study(**keys)
+    pool = SimulatedPool(study._resolved.model, workers, Network(1e-5))
+    pool.may_work_ahead = works_ahead
+    return simulate(study, pool), pool
+
+
+def whole_answer(result):
+    return numbers(result) | {"warnings": result.warnings, "details": repr(result.details)}
+
+
+@pytest.mark.parametrize(
+    ("quantity", "method"),
+    [
+        (below(-1.0), {"type": "mlmc-sr", "rel_tol": 0.1, "carried_samples": 32}),
+        pytest.param(below(-3.0), {"type": "importance", "rel_tol": 0.1}, marks=pytest.mark.validate),
+        ({"type": "quantile", "probability": 0.1}, {"type": "mlmc", "abs_tol": 0.15}),
+        ({"type": "mean"}, {"type": "mlmc", "abs_tol": 0.02, "sampling": "sobol"}),
+    ],
+)
+def test_working_ahead_saves_time_and_changes_no_answer(quantity, method):
+    keys = study_of(known.from_above, quantity, method, max_level=5, error_ratio=4.0, seconds_per_solve=0.01)
+    waiting, ahead = (on_simulated_workers(keys, 512, works_ahead=each)[0] for each in (False, True))
+    assert whole_answer(ahead.result) == whole_answer(waiting.result)
+    assert ahead.tasks != waiting.tasks
+    assert method["type"] != "mlmc-sr" or ahead.seconds < 0.8 * waiting.seconds
+
+
+def test_a_sample_that_fails_ahead_ends_the_run_only_if_the_method_asks_for_it():
+    class Expecting:
+        """Asks for some samples, and expects to ask for many more."""
+
+        def __init__(self, counts):
+            self.counts = counts
+
+        def __call__(self, estimation, controller):
+            sampler = OutputSampler(NormalSource(1), "level", 0, 0)
+            controller.expect(lambda seen: {sampler: 512})
+            for count in self.counts:
+                controller.sample({OutputSampler(NormalSource(1), "pilot", 0, 0): count})
+                controller.sample({sampler: count})
+            return Result(0.0, state="short")
+
+    def function(level, x, y):  # which first fails on sample 53
+        return np.where(y > 2.6, np.nan, x)
+
+    def run_ahead(counts):
+        study = Study(**study_of(function, seconds_per_solve=1.0))
+        pool = SimulatedPool(study._resolved.model, 128, Network())
+        return execute(study, pool, RunSegment(), Expecting(counts)), pool
+
+    record, pool = run_ahead([8, 16, 32])
+    assert (record.result.failed_samples, record.result.levels[0].solves) == (0, 64)
+    assert pool.seconds["work"] > 100
+    with pytest.raises(RuntimeError, match="Sample level-0:53 on level 0 failed"):
+        run_ahead([8, 16, 32, 56])
+
+
+def test_no_solve_is_made_ahead_under_a_budget():
+    method = {"type": "mlmc-sr", "rel_tol": 0.05, "max_solves": 1000}
+    keys = study_of(known.from_above, below(-1.0), method, max_level=5, error_ratio=4.0, seconds_per_solve=0.01)
+    outcome, _ = on_simulated_workers(keys, 512, works_ahead=True)
+    assert outcome.wasted < 1e-12

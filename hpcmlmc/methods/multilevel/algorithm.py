@@ -43,6 +43,8 @@ def mlmc(
     except OutOfSolves:
         doubts = ErrorBudget(streams.latest, streams).diagnostics.values() if streams.latest else ()
         return _short(streams, out_of_solves(estimator.options.max_solves or 0, *list(doubts)[:1]))
+    finally:
+        estimator.runner.expect(None)
 
 
 def _next_round(errors: ErrorBudget) -> Round:

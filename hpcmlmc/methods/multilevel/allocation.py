@@ -10,7 +10,7 @@ from hpcmlmc.methods.multilevel.terms import Term
 from hpcmlmc.runtime.blocks import round_down, round_up
 from hpcmlmc.stats.normal import NOISE
 
-_OVERSHOOT = 1.02  # a judgement, so that a round seldom falls just short, which would cost another barrier
+OVERSHOOT = 1.02  # a judgement, so that a round seldom falls just short, which would cost another barrier
 _SETTLED = 0.03  # a judgement: a variance with a relative error about as small as the overshoot needs no damping
 _MOST_GROWTH = 1000  # a judgement: the most that one round may multiply a stream by, in case its variance is wrong
 _LEAST_SHARE = 1e-9  # of the target, which only keeps the allocation finite when the full levels use it all
@@ -61,7 +61,7 @@ def damped_sample_count(have: int, optimal: float, term: Term) -> int:
         return have
     halfway = max(2 * have, (have * optimal) ** 0.5)
     confident = optimal * (1 - NOISE * term.variance_cv) if term.is_well_known else 0.0
-    count = _OVERSHOOT * optimal if term.variance_cv < _SETTLED else min(_OVERSHOOT * optimal, max(halfway, confident))
+    count = OVERSHOOT * optimal if term.variance_cv < _SETTLED else min(OVERSHOOT * optimal, max(halfway, confident))
     return math.ceil(min(count, _MOST_GROWTH * have))
 
 

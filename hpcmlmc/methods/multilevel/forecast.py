@@ -7,7 +7,7 @@ import numpy as np
 from hpcmlmc._types import Array
 from hpcmlmc.methods.multilevel.allocation import MOST_BIAS, SOBOL_GAIN, constrained_allocation, doublings
 from hpcmlmc.methods.multilevel.estimate import MultilevelEstimate
-from hpcmlmc.methods.multilevel.estimators.base import index_set_of
+from hpcmlmc.methods.multilevel.estimators.base import Streams, index_set_of
 from hpcmlmc.runtime.sampler import Planned
 
 
@@ -18,8 +18,11 @@ def _sobol_counts(variance: Array, costs: Array, have: Array, target: float) -> 
     return counts
 
 
-def forecast(current: MultilevelEstimate, max_level: int, warmup: int) -> list[Planned]:
-    """Predict the streams at the end of the run. Levels that are yet to be added are extrapolated from the finest."""
+def forecast(current: MultilevelEstimate, max_level: int, warmup: int, asked: Streams | None = None) -> list[Planned]:
+    """Predict the streams at the end of the run. Levels that are yet to be added are extrapolated from the finest.
+
+    If the estimate has more samples than the run has `asked` for, the counts may be less than its own.
+    """
     estimator, data, single = current.estimator, current.data, current.known_bias is not None
     tolerance, theta = estimator.options.tolerance(current.estimate), estimator.options.theta
     finest, bias = current.finest, current.bias_from([term.abs_mean for _, term in current.corrections])
@@ -34,7 +37,8 @@ def forecast(current: MultilevelEstimate, max_level: int, warmup: int) -> list[P
     if current.scheme == "all-levels" and not single:
         variance /= current.ratio ** (estimator.variance_order * (np.array(index_set) - nearest))
     costs = np.array([estimator.cost(data, level, level == current.coarsest) for level in index_set])
-    have = np.array([data[level].summary.samples if level in data else 0 for level in index_set])
+    asked = data if asked is None else asked
+    have = np.array([asked[level].summary.samples if level in asked else 0 for level in index_set])
     counts = np.maximum(have, warmup).astype(float)
     if target > 0:
         counts = (_sobol_counts if estimator.draws.sobol else constrained_allocation)(variance, costs, counts, target)

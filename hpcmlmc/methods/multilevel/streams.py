@@ -20,6 +20,7 @@ from hpcmlmc.methods.multilevel.estimators.base import (
     index_set_of,
 )
 from hpcmlmc.methods.multilevel.forecast import forecast
+from hpcmlmc.methods.multilevel.outlook import outlook
 from hpcmlmc.methods.samplers import CoupledSampler, lowest_solved
 from hpcmlmc.runtime.blocks import is_quick, round_down, round_up
 from hpcmlmc.runtime.result import Result
@@ -262,5 +263,7 @@ class StreamSet:
 
     def publish(self, current: MultilevelEstimate) -> None:
         """Make an estimate the answer so far, with a forecast once there are enough levels for one."""
-        outlook = partial(forecast, current, self.max_level, self.warmup) if current.finest >= self.min_level else None
-        self.estimator.runner.publish(current.result(), outlook)
+        runner, known = self.estimator.runner, (current, self.max_level, self.warmup)
+        has_forecast = current.finest >= self.min_level
+        runner.publish(current.result(), partial(forecast, *known) if has_forecast else None)
+        runner.expect(partial(outlook, *known) if has_forecast else None)

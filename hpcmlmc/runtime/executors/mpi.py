@@ -1,4 +1,4 @@
-"""Workers as MPI ranks. No other module of the runtime imports mpi4py."""
+"""Workers as MPI ranks."""
 
 import os
 import sys
@@ -27,6 +27,7 @@ T = TypeVar("T")
 
 _GRACE = 1.5  # seconds for the tasks in flight, before the job is ended over their heads
 _STRAGGLER = 30.0
+_LARGE_JOB = 32  # a judgement: the workers from which barriers leave enough of them idle to be worth working ahead
 _group: Any = None  # this worker's sub-communicator
 _solving: Any = None  # a copy of it, for the model
 _supervisor = Supervisor()  # for the tasks that must not be able to end this rank
@@ -131,6 +132,7 @@ def on_ranks(work: Callable[[Pool], T], width: int, exit_status: Callable[[T], i
             with MPICommExecutor(leaders) as executor:
                 pool = Pool(executor, workers // width, width, memory)
                 pool.kind, pool.owns_workers, pool.function = "mpi", True, _lead
+                pool.may_work_ahead = workers >= _LARGE_JOB and width == 1
                 outcome = _control(work, pool, exit_status)
         else:
             _serve(leaders)
@@ -178,7 +180,7 @@ def _control(
             traceback.print_exc()
             MPI.COMM_WORLD.Abort(1)
         return None, error
-    if exit_status and wait(pool.pending, _GRACE).not_done:
+    if exit_status and wait(pool.pending, max(_GRACE, pool.patience)).not_done:
         print("Ending the solves that are still in flight, with MPI_Abort.", file=sys.stderr, flush=True)
         time.sleep(0.1)  # for the launcher to pass on what has been printed
         MPI.COMM_WORLD.Abort(exit_status(value))

@@ -23,6 +23,8 @@ class Pool:
         self.slots = slots or _size(executor)
         self.width = width
         self.memory = memory  # bytes that a worker may use; zero if unknown
+        self.may_work_ahead = False  # whether its idle workers should solve samples that may never be asked for
+        self.patience = 0.0  # the seconds for which tasks that are left in flight at the end are worth waiting for
         self.function: Callable[[list[Task]], list[Reply]] = perform_all
         self.cpu_counted: dict[tuple[str, int], float] = {}  # of each worker, by the runs that have used this pool
         self.pending: dict[Future[list[Reply]], Any] = {}

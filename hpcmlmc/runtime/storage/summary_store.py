@@ -1,5 +1,6 @@
 """The finished samples of one stream, merged in an order that does not depend on when they finished."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from hpcmlmc.runtime.blocks import span
@@ -69,9 +70,9 @@ class SummaryStore:
         }
         self._prefix = None
 
-    def gaps(self, stop: int) -> list[tuple[int, int]]:
-        """Return the ranges below `stop` that no finished or open block covers."""
-        covered = [(start, start + node.samples) for start, node in self.nodes.items()]
+    def gaps(self, stop: int, taken: Iterable[tuple[int, int]] = ()) -> list[tuple[int, int]]:
+        """Return the ranges below `stop` that no finished or open block covers, and that are not `taken`."""
+        covered = [*taken, *((start, start + node.samples) for start, node in self.nodes.items())]
         covered += [(start, block.stop) for start, block in self.open.items()]
         gaps, reached = [], 0
         for start, end in [*sorted(covered), (stop, stop)]:

@@ -14,7 +14,7 @@ from hpcmlmc.methods.samplers import CoupledSampler, lowest_solved
 from hpcmlmc.models.capabilities import capabilities_of
 from hpcmlmc.models.protocol import Model
 from hpcmlmc.runtime import summary as rows
-from hpcmlmc.runtime.sampler import Planned, Runner
+from hpcmlmc.runtime.sampler import Planned, Runner, Sampler
 from hpcmlmc.runtime.summary import Summary
 from hpcmlmc.stats.normal import Z95
 from hpcmlmc.stats.trend import RateEstimate
@@ -103,6 +103,10 @@ class MultilevelEstimator(ABC):
 
         This may change the samplers, whose streams then start again, and may raise `least_level`.
         """
+
+    def expected_checks(self, finest: int, seconds: float) -> dict[Sampler, int]:
+        """Return the samples that `review` will have asked for, in a run that ends on this level at this cost."""
+        return {}
 
     def least_sample_seconds(self, level: int) -> float:
         """Return the declared cost of the cheapest sample on a level."""

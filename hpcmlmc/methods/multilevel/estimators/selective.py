@@ -23,7 +23,7 @@ from hpcmlmc.methods.options import Problem, SelectiveSampling
 from hpcmlmc.methods.samplers import OutputSampler
 from hpcmlmc.runtime import summary as rows
 from hpcmlmc.runtime.blocks import round_down
-from hpcmlmc.runtime.sampler import LevelRefused, Planned, Runner
+from hpcmlmc.runtime.sampler import LevelRefused, Planned, Runner, Sampler
 from hpcmlmc.sampling.mixture import Gaussian, Mixture
 
 _COST_SHARE = 0.2  # a judgement: the share of a run's cost for carrying samples beyond those that it must carry
@@ -121,6 +121,17 @@ class SelectiveEstimator(ProbabilityEstimator):
         first_check = self.most_carried * self._cost_of_carrying(self.first_stop + 1)
         self._carry_further(finest, max(_COST_SHARE * self._planned_cost(data, wanted), first_check), probability)
         self.least_level = max([self.least_level, *self.check.refutations])
+
+    def expected_checks(self, finest: int, seconds: float) -> dict[Sampler, int]:
+        if self._check is None or not (self.pilot.criterion.spares_any and self.most_carried):
+            return {}
+        carried, budget, found = self.check.checks[0].carried, _COST_SHARE * seconds, dict[Sampler, int]()
+        for level in range(self.first_stop + 1, finest + 1):
+            fewest, each = self.fewest_carried(level), self._cost_of_carrying(level)
+            count = min(self.most_carried, fewest + int(budget / each))
+            found[carried.sampler(self.nominal_draws, level, count, trial=False)] = count
+            budget -= (count - fewest) * each
+        return found
 
     def stopping_bias(self, finest: int, estimate: float) -> float:
         return self.check.counted_bias(estimate) if finest > 1 and self.compares_levels else 0.0

@@ -36,7 +36,8 @@ class CarriedSamples:
     has_budget: bool = False  # whether the run has `max_solves`
     _margins: dict[tuple[str, int], Array] = field(default_factory=dict)  # (levels, n), by density and finest level
 
-    def _sampler(self, draws: NormalSource, level: int, count: int, trial: bool) -> OutputSampler:
+    def sampler(self, draws: NormalSource, level: int, count: int, trial: bool) -> OutputSampler:
+        """Return the sampler that carries so many samples up to `level`."""
         keep, screens = max(KEPT, 1 << math.ceil(math.log2(count))), self.screens(level)
         return output_sampler_for(self.quantity)(
             replace(draws, sobol=False), "carried", level, 0, self.extrapolation, screens, keep, trial
@@ -46,7 +47,7 @@ class CarriedSamples:
         """Say whether carrying these samples would leave most of the remaining solves to the estimate."""
         if not self.has_budget:
             return True
-        needed = self.runner.solves_needed({self._sampler(draws, level, count, trial): count})
+        needed = self.runner.solves_needed({self.sampler(draws, level, count, trial): count})
         return needed <= _SHARE_OF_SOLVES_LEFT * self.runner.solves_left()
 
     def solve(self, draws: NormalSource, level: int, count: int, trial: bool) -> Array:
@@ -54,7 +55,7 @@ class CarriedSamples:
 
         On a `trial`, a solver error leaves its sample out, whatever the study's policy.
         """
-        sampler = self._sampler(draws, level, count, trial)
+        sampler = self.sampler(draws, level, count, trial)
         summary = self.runner.sample({sampler: count})[sampler]
         outputs = sampler.by_condition(summary)[self.condition].values[: level + 1]
         self._margins[draws.tag, level] = self.quantity.margin(outputs)
