@@ -8,7 +8,7 @@ import math
 from functools import cached_property
 
 import numpy as np
-from scipy import fft
+import scipy  # which loads its FFT only when a field needs it
 
 from hpcmlmc._types import Array, IntArray
 from hpcmlmc.sampling.fields.correlation import Correlation
@@ -32,8 +32,8 @@ class Circulant:
 
     def _eigenvalues(self, sizes: list[int], padding: IntArray) -> Array:
         boxes = padding * self._domain.size / self._lengths
-        lags = [fft.fftfreq(m) * box for m, box in zip(sizes, boxes, strict=True)]
-        return np.asarray(fft.fftn(self._correlation.at(list(np.ix_(*lags)))).real / math.prod(sizes))
+        lags = [scipy.fft.fftfreq(m) * box for m, box in zip(sizes, boxes, strict=True)]
+        return np.asarray(scipy.fft.fftn(self._correlation.at(list(np.ix_(*lags)))).real / math.prod(sizes))
 
     @cached_property
     def padding(self) -> IntArray:
@@ -91,5 +91,5 @@ class Circulant:
             field = field * np.exp(wave * x[0])
             if len(k) > m:  # an even size has its highest frequency at both ends
                 field[..., 0] += field[..., -1]
-            field = fft.ifft(fft.ifftshift(field[..., :m], axes=-1), norm="forward")[..., : len(x)]
+            field = scipy.fft.ifft(scipy.fft.ifftshift(field[..., :m], axes=-1), norm="forward")[..., : len(x)]
         return np.asarray(field.real + field.imag)  # Hartley's cos + sin
