@@ -15,12 +15,22 @@ from hpcmlmc.cli.exit_status import BAD_INPUT, DONE, FAILED, INTERRUPTED, MESSAG
 from hpcmlmc.runtime.process import thread_settings
 from hpcmlmc.runtime.stopping import catch_signals
 
+# These bring in most of what a worker needs for any model, which the first rank then reads for all.
+_WORKERS_MODULES = ("hpcmlmc.models.python", "hpcmlmc.methods.samplers", "cloudpickle", "threadpoolctl")
+
 
 def _load(command: str) -> ModuleType:
     """Import a command. The collector is kept off the libraries' objects, which saves a rank half a second in all."""
     atexit.register(gc.freeze)
     gc.disable()
     try:
+        if command in PARALLEL_COMMANDS and (launched() or (0, 1))[1] != 1:
+            from hpcmlmc.runtime.executors.bytecode import shared_imports
+
+            with shared_imports():
+                catch_signals()  # again, since MPICH installs a handler of its own as it starts
+                for name in (f"hpcmlmc.cli.{command}", *_WORKERS_MODULES):
+                    import_module(name)
         return import_module(f"hpcmlmc.cli.{command}")
     finally:
         gc.freeze()

@@ -7,8 +7,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import psutil
-
 from hpcmlmc.cli.exit_status import exit_status_of
 from hpcmlmc.cli.output import prints_to_stderr
 from hpcmlmc.runtime.executors.launch import with_pool
@@ -32,6 +30,8 @@ def read_study(args: Namespace, **more: object) -> "ResolvedStudy":
 
 def elapsed(args: Namespace) -> float:
     """Give the seconds since this process started. The system's figure includes Python's start, but is coarse."""
+    import psutil
+
     own = time.monotonic() - float(args.began)
     return min(max(own, time.time() - float(psutil.Process().create_time())), own + _LONGEST_PYTHON_START)
 
