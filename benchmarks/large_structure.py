@@ -61,6 +61,7 @@ def stiffened():
     """Run configs/stiffened.toml on 1,024 SIMULATED workers."""
     outcome, pool = measure_stiffened(1024, message_seconds())
     print(f"  {outcome.seconds:.1f} simulated seconds, {outcome.rounds} barriers, {outcome.tasks:,} tasks")
+    figure("tasks that were sent again with a payload", pool.refused)
     figure("work", pool.seconds["work"], " core-seconds")
     figure("set-up", pool.seconds["set-up"], " core-seconds")
     figure("messages", pool.bytes / 1e6, " MB")

@@ -53,6 +53,7 @@ class SimulatedPool(Pool):
         self._cpu = time.process_time()
         self.seconds = Counter()  # of all workers, by what they were spent on
         self.tasks = self.bytes = 0
+        self.refused = 0  # the tasks that came to a worker without a payload that it lacked
 
     def now(self):
         return self._clock
@@ -75,6 +76,7 @@ class SimulatedPool(Pool):
         self._payloads |= {each.digest: each for each in (task.context, task.sampler) if each.data is not None}
         has = {each.digest for each in (task.context, task.sampler) if each.data or each.digest in worker.payloads}
         if len(has) < 2:
+            self.refused += 1
             return Reply(task.start, lacking=True)
         whole = {"context": self._payloads[task.context.digest], "sampler": self._payloads[task.sampler.digest]}
         reply, durations = self.perform(replace(task, seconds=math.inf, **whole), worker)
@@ -122,7 +124,7 @@ def simulate(study, pool):
     rounds = []
 
     def method(estimation, controller):
-        result = estimation.method.run(estimation.problem, controller)
+        result = estimation.run(controller)
         rounds.append(controller.supply.usage.rounds)
         return result
 

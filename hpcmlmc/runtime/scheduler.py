@@ -5,7 +5,7 @@ method expects to ask for. Those only fill the stores, as an earlier run with a 
 """
 
 import math
-from collections import defaultdict, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
@@ -58,6 +58,8 @@ class Scheduler:
         self._allowances = Allowances(math.inf, pool.slots)
         self._due, self._ahead = Backlog(pool.slots, pool.workers), Backlog(pool.slots, pool.workers)
         self._sent: dict[int, list[Assignment]] = {}  # the bundles in flight, by their identity
+        self._holders: Counter[bytes] = Counter()  # the fewest workers that have each large payload, by its digest
+        self._in_use: Counter[bytes] = Counter()  # the tasks in flight that need it
         self._awaited = 0  # the tasks in flight that are due
         self._again: deque[Assignment] = deque()  # tasks that must be sent once more, before any others
         self._starved: list[tuple[StreamInRound, Task, int]] = []  # out of calls, with the number that each needs next
@@ -186,7 +188,25 @@ class Scheduler:
         if keeping.shares and not self._solves.can_share:
             keeping = replace(keeping, shares=False)
         stream.furthest = max(stream.furthest, task.stop)
-        return replace(task, known=stream.known(task), keeping=keeping, allowance=calls, is_supervised=self.supervises)
+        return replace(
+            task,
+            context=self._as_sent(task.context, self._payload),
+            sampler=self._as_sent(task.sampler, stream.payload),
+            known=stream.known(task),
+            keeping=keeping,
+            allowance=calls,
+            is_supervised=self.supervises,
+        )
+
+    def _as_sent(self, planned: CachedPayload, whole: CachedPayload) -> CachedPayload:
+        """Send a large payload unasked if all the workers that have it are busy, so that the next one must lack it."""
+        if not whole.is_large:
+            return whole
+        self._in_use[whole.digest] += 1
+        if self._in_use[whole.digest] <= self._holders[whole.digest]:
+            return planned
+        self._holders[whole.digest] += 1
+        return whole
 
     def _next_backlog(self) -> Backlog | None:
         """Choose where the next task comes from. A deferred solve goes before blocks, even if it is not due yet."""
@@ -233,6 +253,7 @@ class Scheduler:
         failures = []
         for (stream, task), reply in zip(bundle, replies, strict=False):  # a group's other ranks reply the same
             self._awaited -= stream.is_due(task)
+            self._in_use.subtract(each.digest for each in (self._payload, stream.payload) if each.is_large)
             if reply.lacking or reply.death:
                 failure = self._try_again(stream, task, reply.death)
             else:

@@ -35,7 +35,7 @@ _CACHED_SAMPLERS = 64
 
 @dataclass(frozen=True)
 class CachedPayload:
-    """An object that workers keep. A large one travels only to a worker that has said it lacks it."""
+    """An object that workers keep. A large one travels only to a worker that lacks it."""
 
     digest: bytes
     data: bytes | None
@@ -48,9 +48,14 @@ class CachedPayload:
         data = cloudpickle.dumps(thing)
         return cls(hashlib.blake2b(data, digest_size=16).digest(), data)
 
+    @property
+    def is_large(self) -> bool:
+        """Whether it is worth leaving out of a task."""
+        return len(self.data or b"") > _ALWAYS_SENT
+
     def light(self) -> "CachedPayload":
         """Return the payload without its data, unless that is small."""
-        return self if len(self.data or b"") <= _ALWAYS_SENT else CachedPayload(self.digest, None)
+        return CachedPayload(self.digest, None) if self.is_large else self
 
 
 @dataclass(frozen=True)

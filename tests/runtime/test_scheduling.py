@@ -91,6 +91,11 @@ def test_a_large_model_is_sent_only_to_workers_that_lack_it():
     )
     assert sum(task.context.data is not None for task in executor.tasks) == 1 < len(executor.tasks) - 2
 
+    study = Study(model=Heavy(), quantity={"type": "mean"}, method={"type": "mc", "abs_tol": 0.01})
+    pool = SimulatedPool(Heavy(), 8, Network())
+    assert simulate(study, pool).tasks > 8
+    assert not pool.refused  # since each worker gets it with its first task
+
 
 def test_a_level_that_cannot_fit_in_memory_is_refused_before_it_is_tried():
     method = {"type": "mc", "level": 9, "rel_tol": 0.1}
