@@ -129,7 +129,7 @@ def test_working_ahead_saves_time_and_changes_no_answer(quantity, method):
     waiting, ahead = (on_simulated_workers(keys, 512, works_ahead=each)[0] for each in (False, True))
     assert whole_answer(ahead.result) == whole_answer(waiting.result)
     assert ahead.tasks != waiting.tasks
-    assert method["type"] != "mlmc-sr" or ahead.seconds < 0.8 * waiting.seconds
+    assert method["type"] != "mlmc-sr" or ahead.result.wall_seconds < 0.8 * waiting.result.wall_seconds
 
 
 def test_a_sample_that_fails_ahead_ends_the_run_only_if_the_method_asks_for_it():
