@@ -73,7 +73,8 @@ class Backlog:
         count = 0.0
         if stream.pace:
             count = min(seconds / stream.pace, max(self._unsent[stream] / self._workers, shortest / stream.pace))
-        stop = min(start + int(count) + stream.block(start) // 2, end)
+        size = 1 << round(math.log2(max(count, 1.0)))  # an aligned range comes back as one summary, and not several
+        stop = min(start - start % size + size, end)
         stop = max(stop - stop % stream.block(stop), start + stream.block(start))
         if stop < end:
             self._gaps[stream].appendleft((stop, end))

@@ -294,7 +294,7 @@ class Scheduler:
             else:
                 stream.store.add_block(start, stop, summary, deferred)
             self._add_deferred(stream, start, deferred)
-            stream.note(summary)
+            stream.note(start, summary)
         if done := reply.reached - task.start:
             pace = max(reply.busy, 1e-6) / done
             stream.pace = pace if stream.pace is None or pace < stream.pace / 2 else (stream.pace + pace) / 2

@@ -14,6 +14,8 @@ from hpcmlmc.runtime.summary import Summary
 from hpcmlmc.runtime.target import Target
 from hpcmlmc.runtime.worker import CachedPayload, Task
 
+_SEEN_SHARE = 1 / 4  # a judgement: of a stream's samples, which forecast it well enough and cost the controller little
+
 
 @dataclass(frozen=True)
 class Demand:
@@ -47,7 +49,7 @@ class StreamInRound:
     unsolved: int = 0
     kept: StreamSolves = field(default_factory=lambda: StreamSolves([]))
     chosen: list[SolveBatch] = field(default_factory=list)  # the kept solves at points that a search has chosen
-    _settled: Summary | None = None  # all that has come back, if deferred solves hold up the store's prefix
+    _settled: Summary | None = None  # what has come back, if deferred solves hold up the store's prefix
 
     @property
     def store(self) -> SummaryStore:
@@ -71,10 +73,10 @@ class StreamInRound:
         """Return the ranges up to the horizon that are neither in the store nor in these tasks."""
         return self.store.gaps(self.horizon, [(task.start, task.stop) for task in taken])
 
-    def note(self, piece: Summary) -> None:
-        """Count a summary that has come back."""
+    def note(self, start: int, piece: Summary) -> None:
+        """Count a summary that has come back for the block at `start`."""
         self.unsolved += piece.unsolved
-        if self._settled or (self.defers and self.horizon > self.due):
+        if self.defers and (self._settled or self.horizon > self.due) and start < _SEEN_SHARE * self.horizon:
             self._settled = self._settled + piece if self._settled else piece
 
     def seen(self) -> Summary | None:

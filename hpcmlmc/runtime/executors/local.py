@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 
 from hpcmlmc.runtime.executors.pool import Pool
-from hpcmlmc.runtime.executors.supervised import Supervisor
+from hpcmlmc.runtime.executors.supervised import WorkerSupervisor
 from hpcmlmc.runtime.memory import node_memory
 from hpcmlmc.runtime.worker import Reply, Task
 
@@ -28,8 +28,10 @@ def local_pool(workers: int) -> Iterator[Pool]:
     A process pool would not do, since the death of one of its workers ends all the others.
     """
     _allow_open_files(_FILES_A_WORKER * workers + _OTHER_FILES)
-    supervisors = [Supervisor() for _ in range(workers)]
-    idle: queue.LifoQueue[Supervisor] = queue.LifoQueue()  # the one that has just worked is the most likely to be warm
+    supervisors = [WorkerSupervisor() for _ in range(workers)]
+    idle: queue.LifoQueue[WorkerSupervisor] = (
+        queue.LifoQueue()
+    )  # the one that has just worked is the most likely to be warm
     for supervisor in supervisors:
         idle.put(supervisor)
 
@@ -49,4 +51,4 @@ def local_pool(workers: int) -> Iterator[Pool]:
             supervisor.kill()
         pool.executor.shutdown(cancel_futures=True)
         with ThreadPoolExecutor(workers) as closing:
-            list(closing.map(Supervisor.close, supervisors))
+            list(closing.map(WorkerSupervisor.close, supervisors))

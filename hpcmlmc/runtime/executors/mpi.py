@@ -18,7 +18,7 @@ from hpcmlmc._errors import RunError, SolveError, StudyError, Unavailable
 from hpcmlmc._types import Array
 from hpcmlmc.models.capabilities import capabilities_of
 from hpcmlmc.runtime.executors.pool import Pool
-from hpcmlmc.runtime.executors.supervised import Supervisor
+from hpcmlmc.runtime.executors.supervised import WorkerSupervisor
 from hpcmlmc.runtime.memory import node_memory
 from hpcmlmc.runtime.stopping import leave_signals_to_controller
 from hpcmlmc.runtime.worker import Reply, Task, has_payloads, perform
@@ -30,7 +30,7 @@ _STRAGGLER = 30.0
 _LARGE_JOB = 32  # a judgement: the workers from which barriers leave enough of them idle to be worth working ahead
 _group: Any = None  # this worker's sub-communicator
 _solving: Any = None  # a copy of it, for the model
-_supervisor = Supervisor()  # for the tasks that must not be able to end this rank
+_supervisor = WorkerSupervisor()  # for the tasks that must not be able to end this rank
 
 
 def world_size() -> int:

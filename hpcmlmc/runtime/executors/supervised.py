@@ -95,7 +95,7 @@ class _Process:
             return self.popen.wait()
 
 
-class Supervisor:
+class WorkerSupervisor:
     """Does tasks in a process of its own, which starts with the first of them. One thread at a time may use it."""
 
     def __init__(self) -> None:
