@@ -142,6 +142,7 @@ class GuardedModel:
         began, gradient = time.perf_counter(), capabilities_of(self._model_for(call)).gradient
         assert gradient
         self._log.charge(len(normals))
+        found: Array
         if earlier := self._log.journal.begin(f"gradient {level} {call.variant}", normals):
             if earlier.reason:
                 raise SolveError(f"the model's gradient failed: {earlier.reason}")

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from tests.harness import CONFIGS, ROOT, below, cli, cli_json, command, numbers, write_study
+from tests.harness import CONFIGS, ROOT, below, cli, cli_json, command, numbers, run, write_study
 
 SMALL_PANEL = [CONFIGS / "panel.toml", "--set", "model.elements=[16, 12]", "--set", "method.rel_tol=0.3",
                "--set", "model.max_level=2", "--set", "quantity.below=280000"]  # fmt: skip
@@ -101,3 +101,27 @@ def test_methods_that_choose_their_points_are_bit_identical_on_ranks_and_after_a
     assert cli_json("run", study, "--walltime", "0:08", cwd=tmp_path, ranks=3, status=75)["state"] == "stopped"
     (tmp_path / "stall").unlink()
     assert numbers(cli_json("run", study, cwd=tmp_path, ranks=4)) == numbers(whole)
+
+
+@pytest.mark.validate
+def test_real_ranks_that_work_ahead_give_the_same_answer(tmp_path):
+    """Four workers stand in for a large job. The file holds the samples that they have solved besides."""
+    source = """
+        def f(level, x, y):
+            time.sleep(0.5 if level == 3 else 0.0)
+            return x + 0.5 * 0.25**level
+    """
+    method = {"type": "mlmc-sr", "rel_tol": 0.1, "carried_samples": 0}
+    study = write_study(tmp_path, source, quantity=below(-0.5), method=method, max_level=3, seconds_per_solve=0.004)
+    program = (
+        "import sys; from hpcmlmc.cli.main import main; from hpcmlmc.runtime.executors import mpi; "
+        "mpi._LARGE_JOB = 4; sys.exit(main())"
+    )
+    done = subprocess.run(
+        ["mpirun", "-n", "5", sys.executable, "-c", program, "run", study, "--json"],
+        cwd=tmp_path, capture_output=True, text=True, timeout=240, stdin=subprocess.DEVNULL, env=os.environ,
+    )  # fmt: skip
+    assert done.returncode == 0, done.stderr
+    expected = run(study)
+    assert numbers(json.loads(done.stdout)) == numbers(expected)
+    assert json.loads(done.stdout)["progress"] > expected.progress

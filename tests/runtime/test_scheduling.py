@@ -120,7 +120,7 @@ def whole_answer(result):
     [
         (below(-1.0), {"type": "mlmc-sr", "rel_tol": 0.1, "carried_samples": 32}),
         pytest.param(below(-3.0), {"type": "importance", "rel_tol": 0.1}, marks=pytest.mark.validate),
-        ({"type": "quantile", "probability": 0.1}, {"type": "mlmc", "abs_tol": 0.08}),
+        ({"type": "quantile", "probability": 0.1}, {"type": "mlmc", "abs_tol": 0.03}),
         ({"type": "mean"}, {"type": "mlmc", "abs_tol": 0.02, "sampling": "sobol"}),
     ],
 )
