@@ -164,14 +164,15 @@ def test_failed_samples_follow_the_policy():
     assert "The controls stand in for the samples that were left out" in result.warnings[0]
 
 
-def test_a_change_of_mode_that_only_the_target_has_is_covered():
+@pytest.mark.parametrize(("seeds", "fewest"), [(12, 10), pytest.param(100, 90, marks=pytest.mark.validate)])
+def test_a_change_of_mode_that_only_the_target_has_is_covered(seeds, fewest):
     """One sample in ten is cut off. The mean of min(x, a) is a Φ(−a) − φ(a)."""
     truth, covered = 1.3 * stats.norm.sf(1.3) - stats.norm.pdf(1.3), 0
-    for seed in range(100):
+    for seed in range(seeds):
         tables = study(lambda level, x, y: np.minimum(x, 1.3) if level else x + 0.01 * y, abs_tol=0.02)
         low, high = run(tables | {"seed": seed}).interval
         covered += low <= truth <= high
-    assert covered >= 90
+    assert covered >= fewest
 
 
 def test_measured_costs_overrule_declared_ones():

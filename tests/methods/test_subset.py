@@ -22,12 +22,13 @@ def test_standard_limit_states(margin, dimension):
     assert np.mean([result.estimate for result in results]) == pytest.approx(PROBABILITIES[margin, dimension], rel=0.15)
 
 
-def test_the_error_holds_the_chains_correlation():
+@pytest.mark.parametrize(("seeds", "rel"), [(30, 0.4), pytest.param(150, 0.2, marks=pytest.mark.validate)])
+def test_the_error_holds_the_chains_correlation(seeds, rel):
     """The scatter over seeds is the stated error, and far above that of stages with independent samples."""
-    results = [subset(states.linear, 2, seed, rel_tol=0.01, max_samples=4096) for seed in range(150)]
+    results = [subset(states.linear, 2, seed, rel_tol=0.01, max_samples=4096) for seed in range(seeds)]
     estimates, stated = np.array([(result.estimate, result.std_error) for result in results]).T
-    assert estimates.mean() == pytest.approx(tail(4.5), abs=3 * estimates.std() / 150**0.5)
-    assert estimates.std() == pytest.approx(np.sqrt((stated**2).mean()), rel=0.2)
+    assert estimates.mean() == pytest.approx(tail(4.5), abs=3 * estimates.std() / seeds**0.5)
+    assert estimates.std() == pytest.approx(np.sqrt((stated**2).mean()), rel=rel)
     assert estimates.std() > 1.5 * tail(4.5) * np.sqrt(9 * 5.5 / 4096)
 
 

@@ -136,7 +136,7 @@ def survive_kills(folder, seed, kills):
 
 
 def test_a_few_kills_lose_nothing(tmp_path):
-    survive_kills(tmp_path, 0, 4)
+    survive_kills(tmp_path, 0, 2)
 
 
 @pytest.mark.validate

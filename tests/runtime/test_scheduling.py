@@ -59,7 +59,7 @@ def test_a_long_solve_of_the_ladder_is_a_task_of_its_own_and_goes_first():
         assert not task.deferred or before.deferred or before.start <= task.deferred.index < before.stop
 
 
-@pytest.mark.parametrize(("carried", "rounds"), [(0, 12), (512, 16)])
+@pytest.mark.parametrize(("carried", "rounds"), [pytest.param(0, 12, marks=pytest.mark.validate), (512, 16)])
 def test_many_simulated_workers_stay_busy(carried, rounds):
     """Carried samples add a round for each of the levels 2 to 5."""
     method = {"type": "mlmc-sr", "rel_tol": 0.02, "carried_samples": carried}
