@@ -29,13 +29,28 @@ class Backlog:
 
     @property
     def next_stream(self) -> StreamInRound | None:
-        """The stream that the next range would come from."""
-        return next((stream for stream, gaps in self._gaps.items() if gaps), None)
+        """The stream that the next range would come from. Samples that would sharpen a forecast go first."""
+        waiting = [stream for stream, gaps in self._gaps.items() if gaps]
+        scouting = (stream for stream in waiting if self._gaps[stream][0][0] < stream.scouts)
+        return next(itertools.chain(scouting, waiting), None)
 
     @property
     def next_deferred(self) -> DeferredSolve | None:
         """The longest of the deferred solves."""
         return self._deferred[0][-1] if self._deferred else None
+
+    @property
+    def is_urgent(self) -> bool:
+        """Whether its next blocks take less time than a solve that they may defer, so that they should not wait."""
+        stream = self.next_stream
+        return bool(stream and stream.defers and self._unsent[stream] * stream.seconds < self._workers * stream.longest)
+
+    @property
+    def can_wait(self) -> bool:
+        """Whether it is no short round, and its next blocks defer nothing."""
+        stream = self.next_stream
+        seconds = self._unsent[stream] * stream.seconds if stream and not stream.defers else 0.0
+        return seconds > self._workers * _LONGEST_TASK
 
     def add_range(self, stream: StreamInRound, start: int, stop: int) -> None:
         """Put some samples before the stream's others."""
@@ -67,9 +82,11 @@ class Backlog:
         enough, own = self._slots / _TASKS_A_SECOND, left
         if stream.defers:  # its tasks lead to long solves, which should begin early
             enough, own = enough / 2, self._unsent[stream] * (stream.pace or stream.seconds)
+        start, end = self._gaps[stream].popleft()
+        if start < stream.scouts:  # which should come back soon
+            own = min(own, stream.scouts * (stream.pace or stream.seconds))
         shortest = max(min(enough, math.sqrt(own / _TASKS_A_SECOND)), _SHORTEST_TASK)
         seconds = max(min(left / (3 * self._workers), _LONGEST_TASK), shortest)
-        start, end = self._gaps[stream].popleft()
         count = 0.0
         if stream.pace:
             count = min(seconds / stream.pace, max(self._unsent[stream] / self._workers, shortest / stream.pace))

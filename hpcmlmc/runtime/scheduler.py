@@ -214,7 +214,7 @@ class Scheduler:
             if backlog.next_deferred:
                 return backlog
         if self._due:
-            return self._due
+            return self._ahead if self._ahead.is_urgent and self._due.can_wait else self._due
         return self._ahead if self._ahead and len(self._pool.pending) < (1 - _RESERVE) * self._pool.slots else None
 
     def _next_is_shared(self) -> bool | None:

@@ -14,6 +14,7 @@ from hpcmlmc.runtime.summary import Summary
 from hpcmlmc.runtime.target import Target
 from hpcmlmc.runtime.worker import CachedPayload, Task
 
+_SCOUTING_SHARE = 1 / 32  # a judgement: of the samples that are expected, those that take a few seconds of a large job
 _SEEN_SHARE = 1 / 4  # a judgement: of a stream's samples, which forecast it well enough and cost the controller little
 
 
@@ -64,6 +65,11 @@ class StreamInRound:
     def missing(self) -> int:
         """The number of samples that are due and not in the store."""
         return sum(stop - start for start, stop in self.store.gaps(self.due)) if self.due else 0
+
+    @property
+    def scouts(self) -> float:
+        """How many of its first samples are wanted early, since they tell how many more to expect."""
+        return _SCOUTING_SHARE * self.horizon if self.horizon > self.due else 0.0
 
     def is_due(self, task: Task) -> bool:
         """Say whether the method waits for a task."""
