@@ -161,6 +161,8 @@ def not_covered(result: Result) -> list[str]:
         found.append("the scatter from one structure to the next, since the interval is that of an average")
     if any(map(_takes_solves_as_exact, results)):
         found.append("any error of the solver or its mesh, since the answer takes its finest solves as exact")
+    if any(map(facts.has_surrogate, results)):
+        found.append("a narrow region of the inputs where the output differs sharply, if no solve has come near it")
     if any("data_interval" in each.details for each in results):
         found.append("the small number of tests that some inputs are fitted to")
     for name, field in results[0].details.get("fields", {}).items() if results else ():

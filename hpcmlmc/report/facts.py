@@ -89,17 +89,27 @@ def data_range(result: Result) -> Lines:
     return [("From the test data", f"{text}. It is rough, and may be wider" if result.data_interval_is_rough else text)]
 
 
+def has_surrogate(result: Result) -> bool:
+    """Say whether the answer is a surrogate's, whose own error is then part of `std_error`."""
+    return "surrogate_error" in result.details
+
+
+def name_of_std_error(result: Result) -> str:
+    """Name the part of the error that is not the bias."""
+    return "Surrogate and sampling error" if has_surrogate(result) else "Sampling error"
+
+
 def errors(result: Result) -> Lines:
     """List the error and its two parts, if they are known."""
     if not math.isfinite(result.rmse):
-        return [("Sampling error", fmt.error(result.std_error))] if math.isfinite(result.std_error) else []
+        return [(name_of_std_error(result), fmt.error(result.std_error))] if math.isfinite(result.std_error) else []
     wanted = f", for a tolerance of {fmt.error(result.tolerance)}" if result.tolerance > 0 else ""
     bias = fmt.error(result.bias)
     if result.bias == 0 and len(result.levels) == 1:
         bias += ", since this one level is taken as exact"
     return [
         ("RMS error", f"{fmt.error(result.rmse)}{fmt.share(result.rmse, result.estimate)}{wanted}"),
-        ("Sampling error", fmt.error(result.std_error)),
+        (name_of_std_error(result), fmt.error(result.std_error)),
         ("Bias", bias),
     ]
 

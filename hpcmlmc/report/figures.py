@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from hpcmlmc import _format as fmt
-from hpcmlmc.report import pictures
+from hpcmlmc.report import facts, pictures
 from hpcmlmc.report.canvas import BLUE, GREY, ORANGE, STYLE, CaptionedFigure, canvas, log_scale, plain_ticks
 from hpcmlmc.report.comparing import sweeps
 from hpcmlmc.report.distribution import distribution, output_label
@@ -30,7 +30,7 @@ def error_budget(record: Record) -> CaptionedFigure | None:
         return None
     figure, axes = canvas(height=1.6)
     bars = axes.barh(
-        ["Bias", "Sampling error", "RMS error"],
+        ["Bias", name := facts.name_of_std_error(result), "RMS error"],
         [result.bias, result.std_error, result.rmse],
         color=[ORANGE, BLUE, GREY],
     )
@@ -43,14 +43,14 @@ def error_budget(record: Record) -> CaptionedFigure | None:
     axes.set_xlim(0, 1.15 * np.nanmax([result.rmse, result.tolerance]))
     axes.grid(False, axis="y")
     plain_ticks(axes.xaxis)
-    caption = "No bias is counted, so the RMS error is the sampling error."
+    caption = f"No bias is counted, so the RMS error is the {name.lower()}."
     if result.bias > 0:
         source = "the estimated error of the mesh"
-        if result.details.get("reduced_model") == "on" or result.method == "surrogate":
+        if result.details.get("reduced_model") == "on":
             source = "the estimated error of any mesh, and of the approximation that stands in for solves"
         if "check_probability" in result.details:
             source = "the distance to the check by sampling, plus any error of the mesh"
-        caption = f"The bias is {source}. It and the sampling error add in squares to the RMS error."
+        caption = f"The bias is {source}. It and the {name.lower()} add in squares to the RMS error."
     if result.tolerance > 0:
         caption += f" That is {result.rmse / result.tolerance:.0%} of the tolerance."
     return CaptionedFigure(figure, caption)
@@ -70,7 +70,6 @@ def levels(record: Record) -> CaptionedFigure | None:
     rows = [row for row in record.result.levels if row.samples]
     if len(rows) < 2:
         return None
-    figure, panels = canvas(4, 2.4)
     numbers = [row.level for row in rows]
     work = {"Samples": [row.samples for row in rows], "Solves": [row.solves for row in rows]}
     plots: dict[str, Mapping[str, Any]] = {
@@ -79,23 +78,30 @@ def levels(record: Record) -> CaptionedFigure | None:
         "Work": work,
         "Seconds per solve": {"": [row.seconds for row in rows]},
     }
+    plots = {title: series for title, series in plots.items() if not np.isnan(list(series.values())).all()}
+    if "Size of the contribution" not in plots:
+        return None
+    figure, panels = canvas(len(plots), 2.4)
     for axes, (title, series) in zip(panels, plots.items(), strict=True):
         for colour, (label, values) in zip((BLUE, ORANGE), series.items(), strict=False):
             axes.plot(numbers, [value if value > 0 else np.nan for value in values], "o-", color=colour, label=label)
         log_scale(axes, "y", list(series.values()))
         axes.set(title=title, xlabel="Level", xlim=(numbers[0] - 0.3, numbers[-1] + 0.3))
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    panels[2].legend(handlelength=1)
-    trends = (_trend(numbers[1:], values[1:]) for values in ([abs(r.mean) for r in rows], [r.variance for r in rows]))
+    panels[list(plots).index("Work")].legend(handlelength=1)
     caption = f"Level {numbers[0]} gives a rough answer, which level {numbers[1]} corrects."
     if len(rows) > 2:
-        caption = "After the first level, the size of the corrections {}, and their variance {}.".format(*trends)
+        sizes, variances = [abs(row.mean) for row in rows[1:]], [row.variance for row in rows[1:]]
+        caption = f"After the first level, the size of the corrections {_trend(numbers[1:], sizes)}"
+        caption += f", and their variance {_trend(numbers[1:], variances)}." if "Variance per sample" in plots else "."
     share = rows[-1].solves / max(sum(row.solves for row in record.result.levels), 1)
     return CaptionedFigure(figure, f"{caption} Level {numbers[-1]} took {fmt.error(100 * share)}% of the solves.")
 
 
 def history(record: Record) -> CaptionedFigure | None:
-    """Plot the estimate and its errors as the samples grew."""
+    """Plot the estimate and its errors as the samples grew. A surrogate has a history of its own."""
+    if facts.has_surrogate(record.result):
+        return None
     table = np.array(
         [[point[key] for key in ("samples", "estimate", "std_error", "bias")] for point in record.history], dtype=float
     )

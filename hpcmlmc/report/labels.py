@@ -71,10 +71,12 @@ LABELS: dict[str, Label] = {
     "reduced_model_samples": LineLabel("Its samples", is_in_summary=False),
     "reduced_model_error": LineLabel("Its part of the error", digits=fmt.error),
     "method_choice": LineLabel("Choice of method"),
-    "surrogate_error": LineLabel("The surrogate's part of the error", digits=fmt.error),
-    "sampling_error": LineLabel("The part from sampling it", digits=fmt.error, is_in_summary=False),
-    "checking_solves": LineLabel("Fresh solves that checked it"),
-    "check_factor": LineLabel("They widened its error by", "a factor of {}", digits="{:.2f}".format),
+    "surrogate_error": LineLabel("Surrogate error", digits=fmt.error),
+    "sampling_error": LineLabel("Sampling error", digits=fmt.error, is_in_summary=False),
+    "checking_solves": LineLabel("Checking solves"),
+    "check_factor": LineLabel(
+        "Check factor", "{} times the error that the surrogate gave itself", digits="{:.2f}".format
+    ),
     "kept_solves_used": LineLabel("Kept solves that it started from"),
     "earlier_runs_used": LineLabel("Earlier runs that it started from"),
     "earlier_runs_left_out": LineLabel(
@@ -274,7 +276,7 @@ LABELS: dict[str, Label] = {
         {
             "condition": "Condition",
             "share": "Share of failures",
-            "share_error": "Its sampling error",
+            "share_error": "Its error",
             "share_bias": "Its bias",
             "probability": "Own probability",
             "probability_error": "Its sampling error",

@@ -1,7 +1,7 @@
 """A result's tables as text, the same on a terminal and on a page."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from hpcmlmc import _format as fmt
@@ -115,5 +115,8 @@ def levels_table(result: Result) -> TextTable:
     if not any(row.screened for row in levels):
         del columns["Solves avoided"]
     if not any(row.samples for row in levels):
-        del columns["Samples"], columns["Contribution"], columns["Variance per sample"]
+        del columns["Samples"]
+    for name, values in (("Contribution", "mean"), ("Variance per sample", "variance")):
+        if not any(row.samples and not math.isnan(asdict(row)[values]) for row in levels):
+            del columns[name]
     return TextTable.from_columns("Levels", columns, _levels_note(result))

@@ -32,6 +32,7 @@ class SampleSupply:
     tick: Callable[[], None]  # is called several times a second during a round, and may raise
     max_solves: int | None = None
     has_several_quantities: bool = False
+    may_work_ahead: bool = True
 
     def __post_init__(self) -> None:
         self.model = self.context.model
@@ -68,7 +69,7 @@ class SampleSupply:
     @property
     def works_ahead(self) -> bool:
         """Whether idle workers make solves that may not be needed. A budget has none to spare."""
-        return self.pool.may_work_ahead and not self.max_solves
+        return self.may_work_ahead and self.pool.may_work_ahead and not self.max_solves
 
     def store(self, key: StreamKey, sampler: Sampler) -> SummaryStore:
         """Return the store of a stream's summaries, which is empty at first."""

@@ -11,6 +11,7 @@ from pathlib import Path
 from hpcmlmc._errors import StudyError
 from hpcmlmc._toml import toml_value
 from hpcmlmc.methods.normal_source import from_name
+from hpcmlmc.methods.surrogate.method import Surrogate
 from hpcmlmc.models.capabilities import capabilities_of
 from hpcmlmc.runtime.context import WorkerContext
 from hpcmlmc.runtime.controller import Controller
@@ -149,6 +150,8 @@ def execute(study: AnyStudy, pool: Pool, segment: RunSegment, procedure: Procedu
             segment.interval,
             study.config.method.max_solves,
         )
+        # A surrogate starts from the kept solves, which work ahead would make depend on the ranks.
+        run.supply.may_work_ahead = not any(isinstance(each.method, Surrogate) for each in study.estimations)
         run.execute(partial(_answer_all, study, procedure) if procedure else partial(_answer_in_full, study))
         record.solves.drop_shared()
         return record
