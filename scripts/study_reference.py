@@ -149,7 +149,7 @@ def reference():
         *sections(catalogue.QUANTITIES, "type", omitted=Quantity.model_fields),
         section("### A condition in `any` or `all`", Condition, list(Condition.model_fields)),
         "## `[method]`",
-        'With no `type`, or `type = "auto"`, the study [chooses](../guides/choosing.md) among the methods that have its keys.',
+        'With no `type`, or `type = "auto"`, the study [chooses its method](../guides/choosing.md).',
         *methods(),
         section("## `[failures]`", SolverErrorPolicy, list(SolverErrorPolicy.model_fields)),
         "## Distributions",

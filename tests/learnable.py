@@ -87,6 +87,10 @@ def rough(level, x):
     return 5 + np.abs(x[0]) + np.sin(2 * x[1]) * x[2]
 
 
+def with_jump(level, x):
+    return 10 + x[0] + 20 * (x[1] + x[2] > 2 * np.sqrt(2))
+
+
 def _statistic(kind, truth, tolerance, **keys):
     return Learnable(lognormal, 3, truth, {"type": kind} | keys, LEVELS, tolerance)
 
@@ -111,6 +115,7 @@ HARD = {
 STATISTICS = {
     "mean": _statistic("mean", _MEAN, 0.003),
     "rough mean": Learnable(rough, 3, 5 + np.sqrt(2 / np.pi), {"type": "mean"}, tolerance=0.01),
+    "mean with a jump": Learnable(with_jump, 3, 10 + 20 * ndtr(-2), {"type": "mean"}, tolerance=0.01),
     "variance": _statistic("variance", _MEAN**2 * np.expm1(0.09), 0.02),
     "low quantile": _statistic("quantile", np.exp(0.3 * ndtri(0.001)), 0.005, probability=0.001),
     "high quantile": _statistic("quantile", np.exp(0.3 * ndtri(0.99)), 0.005, probability=0.99),

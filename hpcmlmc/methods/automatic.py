@@ -3,13 +3,14 @@
 It rests on declared costs and never on the clock, so the same study always makes the same choice.
 """
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from hpcmlmc._format import duration
 from hpcmlmc._schema import BadKey
-from hpcmlmc.methods.options import Method, Problem
+from hpcmlmc.methods.options import Method, Problem, Tolerance
 from hpcmlmc.methods.quantities import Mean, Probability, StandardDeviation, Variance
 from hpcmlmc.methods.reduced.functionals import functional_of
 from hpcmlmc.methods.speed import is_assumed_slow
@@ -19,6 +20,7 @@ from hpcmlmc.runtime.result import Result
 # These are judgements, from the benchmark `automatic`.
 _SLOW = 5e-4  # seconds of a solve, at which the few thousand that sampling takes outweigh a surrogate's two seconds
 _SLOW_FOR_AN_AVERAGE = 5e-3  # the same, for the few hundred that a mean takes
+_TIGHT = 0.02  # a relative tolerance, from which Sobol points and extrapolation repay their longer start
 _SMALL_BUDGET = 20_000  # solves, below which sampling may not find a rare failure and also estimate it
 _FOR_A_SECOND_METHOD = 5000  # solves, with fewer of which it would do no better than the surrogate
 _MOST_SURROGATE_INPUTS = 120  # beyond which even a plane and its checks take hundreds of solves
@@ -73,18 +75,23 @@ def _has_reduced_model(problem: Problem) -> bool:
     return bool(can.reduction and functional_of(problem.quantity) and problem.output == can.main_output)
 
 
-def _for_a_probability(problem: Problem, budget: float) -> Iterator[Preference]:
+def _for_a_probability(problem: Problem, budget: float, *, is_tight: bool) -> Iterator[Preference]:
     model, can = problem.model, capabilities_of(problem.model)
     if _has_reduced_model(problem):
         yield Preference("importance", "it samples the structure's reduced model, and corrects that with full solves")
     has_bounds = can.screening and not can.screening.refusal and not problem.target.margins
     if has_bounds and budget >= _SMALL_BUDGET and model.dimension(model.max_level) <= _MOST_DENSITY_INPUTS:
-        yield Preference("importance", "the model's bounds stand in for most of its solves", {"sampling": "sobol"})
+        keys = {"sampling": "sobol", "extrapolate": True, "theta": 0.8} if is_tight else {}
+        yield Preference("importance", "the model's bounds stand in for most of its solves", keys)
     yield from _surrogate(problem, budget, _SLOW, _MOST_SURROGATE_INPUTS)
     dear = _why_solves_are_dear(problem, budget, _SLOW)
     if model.dimension(0) <= _MOST_DENSITY_INPUTS:
         reason = "it needs no smooth output" if dear else _why_solves_are_cheap(problem)
-        yield Preference("importance", f"{reason}, and it finds a failure however rare it is")
+        yield Preference(
+            "importance",
+            f"{reason}, and it finds a failure however rare it is",
+            {"sampling": "sobol"} if is_tight else {},
+        )
     yield Preference("subset", f"{_inputs(problem)} too many to fit a density or a surrogate to")
     yield Preference("mlmc-sr", "it refines only the samples that are near failure")
 
@@ -138,11 +145,15 @@ def _suits(method: Method, problem: Problem) -> bool:
 def choose_method(problem: Problem, allowed: Mapping[str, Method]) -> MethodChoice:
     """Choose among the methods that take the study's keys. If none suits, the first one's check says why."""
     first = next(iter(allowed.values()))
-    budget = (first.max_solves or float("inf")) * problem.budget_share
-    preferences = _for_a_probability if isinstance(problem.quantity, Probability) else _for_a_statistic
+    assert isinstance(first, Tolerance)
+    budget = min((first.max_solves or math.inf) * problem.budget_share, first.max_samples or math.inf)
+    if isinstance(problem.quantity, Probability):
+        preferences = _for_a_probability(problem, budget, is_tight=(first.rel_tol or 1.0) <= _TIGHT)
+    else:
+        preferences = _for_a_statistic(problem, budget)
     others = (Preference(name, "it is the method that takes the study's other keys") for name in allowed)
     suiting = []
-    for name, reason, keys in (*preferences(problem, budget), *others):
+    for name, reason, keys in (*preferences, *others):
         if (method := allowed.get(name)) and _suits(method, problem):
             tuned = method.model_copy(update={key: keys[key] for key in keys if key not in method.model_fields_set})
             suiting.append(MethodChoice(tuned if _suits(tuned, problem) else method, reason))

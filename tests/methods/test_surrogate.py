@@ -174,12 +174,9 @@ def test_counted_failures_of_the_solver_add_their_region():
     assert result.estimate > 1.5 * ndtr(-3)
 
 
-def test_a_solver_may_fail_far_beyond_the_inputs_range():
-    case = Learnable(lambda level, x: np.where((x**2).sum(axis=0) > 60, np.nan, plane(level, x)), 12, ndtr(-3))
-    result = run(case.study())
-    assert np.isnan(result.solves()["output"]).any()
-    assert result.converged
-    assert case.is_covered_by(result)
+def test_a_failed_solve_among_the_far_points_of_many_inputs_stops_the_run_too():
+    with pytest.raises(RuntimeError, match="failed: the model returned nan"):
+        run(Learnable(lambda level, x: np.where(x[1] > 3, np.nan, 4 - x[0]), 10, ndtr(-4)).study())
 
 
 def test_an_infinite_output_is_safe_and_discrete_inputs_are_learnt():

@@ -106,7 +106,7 @@ def test_a_file_from_another_model_is_refused_after_a_few_solves(tmp_path):
     counting.CALLS.clear()
     with pytest.raises(ValueError, match=r"line \d+ of \S+runs.csv has reserve = \S+, and the model gives"):
         run(study(start_from=path))
-    assert len(counting.CALLS) <= 4
+    assert len(counting.CALLS) <= 5
 
 
 @pytest.mark.parametrize(

@@ -127,6 +127,8 @@ class Answer:
 
     def _why_the_surrogate_is_short(self, result: Result) -> str:
         assessment, inputs = self.assessment, self.solved.points.shape[1]
+        if not self.brief.goal.is_rare and abs(result.estimate) < 2 * result.rmse and not self.brief.tolerance_at(0.0):
+            return "The answer is near zero, where no relative tolerance can be met. Give an abs_tol."
         if len(assessment.responses.each) > len(self.brief.goal.margins):
             return "The solver fails where no margin does, and the edge of that region is hard to learn."
         if self.solved.has_failed.mean() > 1 / 8:

@@ -22,9 +22,9 @@ from hpcmlmc.sampling.inputs import Inputs
 from hpcmlmc.testdata.columns import DataColumn, column_names, read_column
 
 # These are judgements.
-REPEATED = 4
+REPEATED = 5
 """The runs that are solved again."""
-_AGREEMENT = 0.02  # of an output's standard deviation over the file, which allows for a few rounded digits
+_AGREEMENT = 0.02  # of an output's interquartile range, or of its distance from the median,
 _MOST_ROWS = 1000
 _FIXED_TO = 1e-4  # the relative difference within which a fixed input is the study's
 
@@ -124,19 +124,26 @@ def read_runs(file: RunsFile, problem: Problem, names: Sequence[str | None], lev
     return EarlierRuns(file, rows, np.array(lines)[is_usable], listed - int(is_usable.sum()))
 
 
+def _scatter(outputs: Array) -> tuple[Array, Array]:
+    """Return each value's distance from its output's median, and each output's interquartile range (k, 1)."""
+    low, median, high = np.quantile(outputs, [0.25, 0.5, 0.75], axis=1, keepdims=True)
+    return np.abs(outputs - median), high - low
+
+
 def rows_to_repeat(runs: EarlierRuns, margin: Margin) -> Any:
-    """Choose a file's first and last rows, one of its finest, and the nearest to the threshold or else the least."""
+    """Choose a file's first and last rows, the nearest to the threshold, one of its finest, and its most extreme."""
     _, depths, outputs = runs.rows
     nearest = (outputs[0] if np.isnan(margin.threshold) else np.abs(outputs[0] - margin.threshold)).argmin()
-    finest = np.flatnonzero(depths == depths.max())
-    return np.array(list(dict.fromkeys([nearest, 0, len(depths) - 1, finest[len(finest) // 2]])))
+    finest, (distances, ranges) = np.flatnonzero(depths == depths.max()), _scatter(outputs)
+    extreme = (distances / np.maximum(ranges, 1e-150)).max(axis=0).argmax()
+    return np.array(list(dict.fromkeys([nearest, 0, len(depths) - 1, finest[len(finest) // 2], extreme])))
 
 
 def require_agreement(runs: EarlierRuns, chosen: Any, solved: SolvedPoints, names: Sequence[str | None]) -> None:
     """Raise unless the solves at the chosen rows have the file's outputs."""
     given = runs.rows.outputs[:, chosen]
     found = solved.outputs[runs.rows.depths[chosen].astype(int), :, np.arange(len(solved))].T
-    allowed = _AGREEMENT * runs.rows.outputs.std(axis=1, keepdims=True) + 1e-9 * np.abs(given)
+    allowed = _AGREEMENT * np.maximum(*_scatter(runs.rows.outputs))[:, chosen] + 1e-9 * np.abs(given)
     for k, row in np.argwhere(~(np.abs(found - given) <= allowed)):
         now = "fails on those inputs" if np.isnan(found[k, row]) else f"gives {found[k, row]:.8g} for those inputs"
         raise StudyError(

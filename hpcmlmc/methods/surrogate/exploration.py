@@ -15,7 +15,7 @@ FIRST_RADIUS = 3.0
 # These are judgements.
 _FIRST_SCALE = 1.5  # of the first design's normals
 _WIDTH = 1.7  # the radius over the deviation of a far point along any direction: one in 14 lies beyond a plane there
-_SHELLS = 1.0, 0.8, 1.0, 0.6, 1.0, 0.8, 0.9, 0.45  # of the radius, for the far points in turn
+_SHELLS = 1.0, 0.8, 0.0, 1.0, 0.6, 0.0, 1.0, 0.8, 0.0, 0.9, 0.45, 0.0  # of the radius, or zero for a plain sample
 _CHOICES = 6  # for each point, of which the furthest from all others is taken
 _STEP = 0.3  # standard deviations, of a difference quotient. It is long, so that noise does not decide it
 _SURPRISE = 2.0  # predicted deviations
@@ -46,13 +46,12 @@ def far_points(count: int, radius: float, known: Array, random: np.random.Genera
     """Return points of which a fair share would lie in any half-space that begins within the radius.
 
     That holds for any number of inputs, because the points lie further out where there are more. No one input goes
-    beyond the radius.
+    beyond the radius. Every third point is from the bulk, where even a narrow region has much probability.
     """
     inputs = known.shape[1]
-    directions = random.standard_normal((count, _CHOICES, inputs))
-    directions /= np.linalg.norm(directions, axis=2, keepdims=True)
-    lengths = radius * max(math.sqrt(inputs) / _WIDTH, 1.0) * np.resize(_SHELLS, count)
-    return _spread_out(np.clip(lengths[:, None, None] * directions, -radius, radius), known)
+    plain, shells = random.standard_normal((count, _CHOICES, inputs)), np.resize(_SHELLS, count)[:, None, None]
+    far = plain / np.linalg.norm(plain, axis=2, keepdims=True) * shells * radius * max(math.sqrt(inputs) / _WIDTH, 1.0)
+    return _spread_out(np.clip(np.where(shells > 0, far, plain[:, :1]), -radius, radius), known)
 
 
 def unexplained(

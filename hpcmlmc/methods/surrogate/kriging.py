@@ -101,9 +101,21 @@ class Kriging:
         return self.centre + self.scale * standard
 
     def mean_and_deviation(self, x: Array) -> tuple[Array, Array]:
-        """Predict the values, and the standard deviations of their errors."""
+        """Predict the values, and the standard deviations of their errors.
+
+        The process is as rough everywhere, and an output may not be. So a deviation is widened by the factor by which
+        the process would have understated its error at the nearest solve.
+        """
         mean, deviation = np.hstack([self.regression.predict(part, return_std=True) for part in self._pieces(x)])
-        return self.centre + self.scale * mean, self.scale * deviation
+        solved = self.regression.X_train_ / self.regression.kernel_.values[LENGTHS:]
+        sizes, solved = (solved**2).sum(axis=1), 2 * solved / self.regression.kernel_.values[LENGTHS:]
+        nearest = np.concatenate([(sizes - part @ solved.T).argmin(axis=1) for part in self._pieces(x)])
+        return self.centre + self.scale * mean, self.scale * deviation * self._surprises[nearest]
+
+    @cached_property
+    def _surprises(self) -> Array:
+        residuals, deviations = self.left_out
+        return np.asarray(np.maximum(np.abs(residuals) / np.maximum(deviations, 1e-300), 1.0))
 
     def covariance(self, x: Array) -> Array:
         """Return the covariance (n, n) of the errors at some points."""

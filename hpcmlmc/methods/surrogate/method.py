@@ -35,7 +35,7 @@ class Surrogate(Tolerance):
     few finer ones correct them, and the mesh's error is part of the error."""
     start_from: RunsFileKey | None = None
     """A CSV file of earlier runs, with a column for each random input, each output, and the `level` if there are
-    several. Four of its rows are solved again, and must agree."""
+    several. Five of its rows are solved again, and must agree."""
 
     @model_validator(mode="after")
     def _has_a_tolerance(self) -> Self:

@@ -66,11 +66,7 @@ class Planner:
             assessment = self._assess(self._fit(self.solved))
             return self._go_on(self._next_step(assessment), assessment)
         answer = self._judge_check()
-        if (
-            self._averages(answer.assessment)
-            if answer.is_within_tolerance
-            else not self._can_improve(answer.assessment)
-        ):
+        if not (answer.is_within_tolerance or self._can_improve(answer.assessment)):
             return answer.final()
         self.notes.factors = np.minimum(answer.assessment.factors, _MOST_CARRIED).tolist()
         self.notes.leads += range(self.notes.first_row, len(self.solved))
@@ -84,7 +80,8 @@ class Planner:
 
     def _confirms(self, refitted: Assessment, checked: Assessment) -> bool:
         """Say whether the surrogate still stands once it has learnt from its checks, which may show something new."""
-        is_same = abs(refitted.estimate - checked.estimate) <= _AGREEING * checked.tolerance
+        is_same = self._averages(checked) or abs(refitted.estimate - checked.estimate) <= _AGREEING * checked.tolerance
+        refitted = replace(refitted, averaged=checked.averaged)
         return is_same and refitted.surrogate_error <= _AGREEING * checked.tolerance and not self._lead(refitted)
 
     @property
@@ -201,10 +198,8 @@ class Planner:
             return False
         if not assessment.tolerance:
             return assessment.surrogate_error > sizes.NEGLIGIBLE
-        needs_level = self._can_refine(assessment) and assessment.mesh_error > _MESH_SHARE * assessment.tolerance
-        return needs_level or assessment.surrogate_error > max(
-            self._aim(assessment), sizes.NEGLIGIBLE * self._is_probability
-        )
+        aim = max(self._aim(assessment), sizes.NEGLIGIBLE * self._is_probability)
+        return self._needs_level(assessment) or assessment.surrogate_error > aim
 
     @property
     def _is_probability(self) -> bool:
@@ -234,7 +229,9 @@ class Planner:
         spare = self.left - self._solves(self._checks(assessment), notes.depths, sizes.FINER_CHECKS)
         levels = sizes.depths_missing(self.brief, self.solved.is_solved.sum(axis=1)[: notes.depths])
         free = spare - self._solves(far, notes.depths, sizes.FINER_FAR) - int((levels + 1).sum())
-        can_learn = free > 0 and not self._is_too_noisy
+        can_learn, is_coarse = free > 0 and not self._is_too_noisy, assessment.mesh_error > assessment.surrogate_error
+        if is_coarse and not len(levels) and (step := self._refine(assessment, free)):
+            return step
         if can_learn and assessment.surrogate_error > _ROUGH * aim and (depths == 1 or not len(levels)):
             return self._learn(assessment, free)
         if len(levels) and spare >= (levels + 1).sum():
@@ -245,14 +242,26 @@ class Planner:
             return step
         if can_learn and assessment.surrogate_error > aim:
             return self._learn(assessment, free)
-        if self._can_refine(assessment) and assessment.mesh_error > _MESH_SHARE * assessment.tolerance > 0:
-            levels = np.full(sizes.FEWEST_POINTS, depths)
-            if spare >= (levels + 1).sum() + sizes.FINER_CHECKS[1] + sizes.FINER_CHECKS[0] and not self._is_too_noisy:
-                notes.depths = depths + 1
-                return "levels", Batch(assessment.points[assessment.pick(len(levels), self._random)], levels)
+        if step := self._refine(assessment, spare):
+            return step
         points, weights = choose_checks(assessment, self._checks(assessment), self._random)
         notes.weights = weights.tolist()
         return "check", Batch(points, sizes.depths_of(len(points), depths, sizes.FINER_CHECKS))
+
+    def _needs_level(self, assessment: Assessment) -> bool:
+        return self._can_refine(assessment) and assessment.mesh_error > _MESH_SHARE * assessment.tolerance > 0
+
+    def _refine(self, assessment: Assessment, solves: int) -> Step | None:
+        """Begin a finer level, if the mesh's error calls for one and these solves pay for it and for its checks."""
+        levels = np.full(sizes.FEWEST_POINTS, depths := assessment.responses.depths)
+        if (
+            not self._needs_level(assessment)
+            or self._is_too_noisy
+            or solves < (levels + 1).sum() + sum(sizes.FINER_CHECKS)
+        ):
+            return None
+        self.notes.depths = depths + 1
+        return "levels", Batch(assessment.points[assessment.pick(len(levels), self._random)], levels)
 
     def _learn(self, assessment: Assessment, solves: int) -> Step:
         count = min(self._in_batches(max(len(self.solved) // sizes.GROWTH, 1)), solves)
@@ -263,7 +272,7 @@ class Planner:
 
     def _explore(self, count: int, radius: float, depths: int, solves: int) -> Step | None:
         points = exploration.far_points(count, radius, self.solved.points, self._random)
-        batch = Batch(points, sizes.depths_of(count, depths, sizes.FINER_FAR), radius).within(solves)
+        batch = Batch(points, sizes.depths_of(count, depths, sizes.FINER_FAR)).within(solves)
         if len(batch.points) < sizes.far_points(self.brief, self._inputs):
             self.notes.gaps.append("The search for regions that the surrogate has not seen was cut short.")
         self.notes.radius = radius
@@ -285,7 +294,7 @@ class Planner:
             return None
         notes.followed, notes.searches = found, notes.searches + 1
         notes.leads.remove(found[0])
-        return "gradient", Batch.coarse(exploration.stencil(self.solved.points[found[0]]), notes.radius)
+        return "gradient", Batch.coarse(exploration.stencil(self.solved.points[found[0]]))
 
     def _finish_search(self, assessment: Assessment) -> Step | None:
         """Solve where the gradient leads, if that is near enough to matter."""
@@ -299,4 +308,4 @@ class Planner:
         if not len(points):
             return None
         self.notes.leads += range(len(self.solved), len(self.solved) + len(points))
-        return "descent", Batch.coarse(points, self.notes.radius)
+        return "descent", Batch.coarse(points)

@@ -125,7 +125,7 @@ class Response:
             thetas.append(theta.tolist())
             tuned_at.append(at)
             multiples.append(multiple)
-            cautions.append(_caution(process, count) if depth else 1.0)
+            cautions.append(_caution(count) if depth else 1.0)
             variances = np.where(rows, 0.0, variances)
             if not rows.all() and depth + 1 < len(counts):
                 mean, deviation = process.mean_and_deviation(x[~rows])
@@ -167,12 +167,6 @@ class Response:
         return np.vstack([errors[:1], errors[1:] - np.array(self.multiples)[:, None] * errors[:-1]])
 
 
-def _caution(process: Kriging, count: int) -> float:
-    """Widen the deviations of a correction, whose few solves say little of its hyperparameters.
-
-    They must account for the errors of leaving each solve out, and have the variance of Student's t.
-    """
-    residuals, deviations = process.left_out
-    if not process.scale:
-        return 1.0
-    return max(1.0, math.sqrt(np.mean((residuals / deviations) ** 2))) * math.sqrt((count + 1) / max(count - 2.5, 0.5))
+def _caution(count: int) -> float:
+    """Widen the deviations of a correction to those of Student's t, since its few solves say little of their size."""
+    return math.sqrt((count + 1) / max(count - 2.5, 0.5))

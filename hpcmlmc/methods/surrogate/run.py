@@ -115,7 +115,7 @@ class SurrogateRun:
         more *= min(max(brief.budget - spent, 0) / more.sum(), 1.0)
         planned = []
         for level, (count, added) in enumerate(zip(counts, more.tolist(), strict=False), brief.first_level):
-            like = ChosenSolves(solver.name, level, np.empty((0, solver.inputs)), solver.names, is_trial=False)
+            like = ChosenSolves(solver.name, level, np.empty((0, solver.inputs)), solver.names)
             planned.append(Planned(level, count + added, added, {level: 1.0}, like))
         return planned
 

@@ -26,7 +26,8 @@ FEWEST_CHECKS = 8
 """That a run plans for, however small its budget."""
 
 _CHECKS = 16
-_FAR_POINTS = 16, 32, 40  # for one input, two, and more
+_FAR_POINTS = 24, 48, 56  # for one input, two, and more
+_FEWEST_FAR_POINTS = 16
 _FIRST_CORRECTIONS = 6
 _BUDGET_SHARE = 4  # no batch is filled up to more than this fraction of the budget
 
@@ -44,7 +45,7 @@ def first_points(brief: Brief, inputs: int) -> int:
 def far_points(brief: Brief, inputs: int) -> int:
     """Return the points of a search for unseen regions. A small budget gets fewer, and so does any other quantity."""
     wanted = _FAR_POINTS[min(inputs, len(_FAR_POINTS)) - 1]
-    return max(min(wanted, brief.budget // _BUDGET_SHARE), _FAR_POINTS[0]) if brief.goal.is_rare else _FAR_POINTS[0]
+    return max(min(wanted if brief.goal.is_rare else _FAR_POINTS[0], brief.budget // 3), _FEWEST_FAR_POINTS)
 
 
 def fewest_solves(brief: Brief, inputs: int) -> int:
@@ -53,9 +54,11 @@ def fewest_solves(brief: Brief, inputs: int) -> int:
 
 
 def checks(brief: Brief, averaged_points: int, left: int) -> int:
-    """Return the points of a check. Those that correct an average are half as many as it has been fitted to."""
+    """Return the points of a check. Those that correct an average are 32, or half as many as were fitted."""
     usual = in_batches(brief, min(_CHECKS, max(brief.budget // 6, FEWEST_CHECKS)))
-    return max(min(max(usual, min(averaged_points // 2, brief.budget // 3)), left), 1)
+    return max(
+        min(max(usual, min(max(averaged_points // 2, 2 * _CHECKS * bool(averaged_points)), brief.budget // 3)), left), 1
+    )
 
 
 def depths_of(points: int, depths: int, finer: tuple[int, int]) -> Any:
@@ -75,4 +78,4 @@ def depths_missing(brief: Brief, counts: Any) -> Any:
 
 def usual_solves(inputs: int, depths: int) -> list[int]:
     """Return roughly the solves on each level that a smooth output takes, at the usual tolerance."""
-    return [70 + 3 * inputs, 30, 10, 5][:depths]
+    return [80 + 3 * inputs, 30, 10, 5][:depths]

@@ -56,31 +56,24 @@ class Batch:
 
     points: Array  # (n, d)
     depths: Any  # (n,) whole numbers
-    reach: float = np.inf
-    """The radius beyond which a point is far out of the inputs' range, so that a solver may well fail on it."""
     is_nested: bool = True  # or else each point is solved at its own depth alone
 
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> Self:
         """Rebuild a batch from its fields as plain data."""
-        return cls(np.array(data["points"]), np.array(data["depths"]), data["reach"])
+        return cls(np.array(data["points"]), np.array(data["depths"]))
 
     @classmethod
-    def coarse(cls, points: Array, reach: float = np.inf) -> Self:
+    def coarse(cls, points: Array) -> Self:
         """Ask for points on the coarsest level alone."""
-        return cls(points, np.zeros(len(points), dtype=int), reach)
+        return cls(points, np.zeros(len(points), dtype=int))
 
     @property
     def solves(self) -> int:
         """The calls of the model that it takes."""
         return int((self.depths + 1).sum())
 
-    @property
-    def is_far(self) -> BoolArray:
-        """Whether each point lies beyond the `reach`."""
-        return np.asarray(np.linalg.norm(self.points, axis=1) > 1.001 * self.reach)
-
     def within(self, solves: float) -> "Batch":
         """Return as many of its first points as these solves pay for."""
         count = int((np.cumsum(self.depths + 1) <= solves).sum())
-        return Batch(self.points[:count], self.depths[:count], self.reach)
+        return Batch(self.points[:count], self.depths[:count])

@@ -10,7 +10,7 @@ from hpcmlmc.methods.normal_source import fingerprint
 from hpcmlmc.methods.options import Problem
 from hpcmlmc.methods.surrogate.solved import Batch, SolvedPoints
 from hpcmlmc.models.protocol import Model
-from hpcmlmc.runtime.sampler import Call, Rows, Runner, Sampler, Solve
+from hpcmlmc.runtime.sampler import Rows, Runner, Sampler, Solve
 from hpcmlmc.runtime.solves.batch import Digests, digests_of
 from hpcmlmc.runtime.target import Target
 from hpcmlmc.sampling import streams
@@ -27,14 +27,13 @@ class ChosenSolves(Sampler):
     level: int
     points: Array
     names: Sequence[str | None]  # of the outputs
-    is_trial: bool
 
     keep = 2**40
     summarised = 0
 
     @property
     def stream(self) -> str:
-        return f"{self.name}-{'far-' if self.is_trial else ''}{fingerprint(self.points)}-{self.level}"
+        return f"{self.name}-{fingerprint(self.points)}-{self.level}"
 
     @property
     def key(self) -> str:
@@ -61,9 +60,7 @@ class ChosenSolves(Sampler):
     def run(self, solve: Solve, start: int, stop: int) -> Rows:
         indices, points = np.arange(start, stop), self.points[start:stop]
         values = np.full((len(self.names), stop - start), np.nan)
-        values[:, : len(points)] = solve.outputs(
-            self.level, points, indices[: len(points)], self.names, Call(trial=self.is_trial)
-        )
+        values[:, : len(points)] = solve.outputs(self.level, points, indices[: len(points)], self.names)
         return Rows(indices, values)
 
 
@@ -93,17 +90,12 @@ class BatchSolver:
         return self.problem.model.dimension(self.first_level)
 
     def __call__(self, batch: Batch) -> SolvedPoints:
-        """Solve a batch on all its levels at once.
-
-        A far point is no plausible input, so a solver error there is passed over, unless such errors count as failures.
-        """
-        is_trial, rows_of = batch.is_far & (self.problem.failures.policy != "count"), {}
-        for depth in range(self.depths):
-            is_wanted = batch.depths >= depth if batch.is_nested else batch.depths == depth
-            for trial in (False, True):
-                if len(rows := np.flatnonzero(is_wanted & (is_trial == trial))):
-                    points = _completed(self.problem, batch.points[rows], level := self.first_level + depth)
-                    rows_of[ChosenSolves(self.name, level, points, self.names, trial)] = rows
+        """Solve a batch on all its levels at once."""
+        rows_of = {}
+        for depth, level in enumerate(range(self.first_level, self.first_level + self.depths)):
+            if len(rows := np.flatnonzero(batch.depths >= depth if batch.is_nested else batch.depths == depth)):
+                points = _completed(self.problem, batch.points[rows], level)
+                rows_of[ChosenSolves(self.name, level, points, self.names)] = rows
         summaries = self.runner.sample({sampler: len(rows) for sampler, rows in rows_of.items()})
         outputs = np.full((self.depths, len(self.names), len(batch.points)), np.nan)
         has_failed = np.zeros(len(batch.points), dtype=bool)
