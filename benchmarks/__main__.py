@@ -13,6 +13,7 @@ from benchmarks import (
     beams,
     checkpoints,
     controls,
+    design,
     fields,
     laminate,
     large_structure,
@@ -61,6 +62,7 @@ BENCHMARKS = {
     **reduced.BENCHMARKS,
     **surrogate.BENCHMARKS,
     **automatic.BENCHMARKS,
+    **design.BENCHMARKS,
     **sensitivity.BENCHMARKS,
 }
 

@@ -10,18 +10,19 @@ from hpcmlmc._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from hpcmlmc.api.loading import load
-    from hpcmlmc.api.running import run
+    from hpcmlmc.api.running import design, run
     from hpcmlmc.models.protocol import Model
     from hpcmlmc.runtime.result import Result
     from hpcmlmc.study.study import Study
 
-__all__ = ["Model", "Result", "Study", "load", "run"]
+__all__ = ["Model", "Result", "Study", "design", "load", "run"]
 
 # Imported on first use: a thousand ranks load this package from a shared file system.
 _HOMES = {
     "Model": "models.protocol",
     "Result": "runtime.result",
     "Study": "study.study",
+    "design": "api.running",
     "load": "api.loading",
     "run": "api.running",
 }

@@ -18,6 +18,7 @@ from hpcmlmc.sampling.fields.correlation import Correlation
 from hpcmlmc.sampling.numbers import Physical
 from hpcmlmc.study import catalogue
 from hpcmlmc.study.config import StudyConfig
+from hpcmlmc.study.design.config import DesignConfig
 
 INTRODUCTION = """# Key reference
 
@@ -152,6 +153,7 @@ def reference():
         'With no `type`, or `type = "auto"`, the study [chooses](../guides/choosing.md) among the methods that have its keys.',
         *methods(),
         section("## `[failures]`", SolverErrorPolicy, list(SolverErrorPolicy.model_fields)),
+        section("## `[design]`", DesignConfig, list(DesignConfig.model_fields)),
         "## Distributions",
         *distributions(),
         section("### The `correlation` of any distribution", Correlation, list(Correlation.model_fields)),

@@ -41,6 +41,7 @@ def commands_of(page):
 
 WORKED = [
     "start.md",
+    "guides/design.md",
     "guides/own-solver.md",
     "guides/random-fields.md",
     "guides/rare-failure.md",

@@ -31,6 +31,7 @@ CUTS = {  # what makes each study short
     "panel-rare-importance": {"method.rel_tol": 0.1},
     "roof": {"method.level": 1, "method.rel_tol": 0.03},
     "stiffened": {"model.max_level": 0},
+    "stiffened-sizing": {"model.max_level": 0},
     "vessel": {},
 }
 SOURCE = """

@@ -1,5 +1,6 @@
-"""The function that runs a study from Python."""
+"""The functions that run a study from Python."""
 
+from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
 from numbers import Integral
@@ -11,6 +12,8 @@ from hpcmlmc.api.view import with_view
 from hpcmlmc.runtime.executors.launch import with_pool
 from hpcmlmc.runtime.executors.pool import Pool
 from hpcmlmc.runtime.result import Result
+from hpcmlmc.runtime.storage.record import Record
+from hpcmlmc.study.design.designing import find_design
 from hpcmlmc.study.running import RunSegment, execute
 from hpcmlmc.study.study import AnyStudy, PathLike
 
@@ -32,6 +35,33 @@ def run(
     Bad input raises `ValueError`, and a failed run `RuntimeError`. A run that stops short returns its result so far,
     with `converged` false.
     """
+    return _on_workers(execute, study, out, executor, workers, progress)
+
+
+def design(
+    study: AnyStudy,
+    out: PathLike | None = None,
+    executor: Executor | None = None,
+    *,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Find the best design within the ranges of a study's `[design]`. The arguments are those of `run`.
+
+    The result is that of the independent run at the design. Its `design` has each variable's value by its key, and
+    `meets_target` says whether the run has confirmed it.
+    """
+    return _on_workers(find_design, study, out, executor, workers, progress)
+
+
+def _on_workers(
+    job: Callable[[AnyStudy, Pool, RunSegment], Record],
+    study: AnyStudy,
+    out: PathLike | None,
+    executor: Executor | None,
+    workers: int | None,
+    progress: bool | None,
+) -> Result:
     if workers is not None and executor is not None:
         raise StudyError("workers cannot be given together with an executor, which has its own.")
     if workers is not None and not (isinstance(workers, Integral) and not isinstance(workers, bool) and workers > 0):
@@ -40,6 +70,6 @@ def run(
 
     def work(pool: Pool) -> Result:
         with progress_display(progress) as observer:
-            return with_view(execute(study, pool, replace(segment, observer=observer)), segment.out)
+            return with_view(job(study, pool, replace(segment, observer=observer)), segment.out)
 
     return with_pool(work, executor, None if workers is None else int(workers))

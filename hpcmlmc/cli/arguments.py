@@ -10,7 +10,7 @@ from hpcmlmc._launcher import is_first_rank
 from hpcmlmc._version import __version__
 from hpcmlmc.cli.exit_status import BAD_INPUT, MESSAGE_WAIT_SECONDS
 
-PARALLEL_COMMANDS = ("run", "rates", "plan")
+PARALLEL_COMMANDS = ("run", "design", "rates", "plan")
 
 _LARGEST_COUNT = 10**7  # a judgement: more ranks, levels or samples than this are a typing error
 _DESCRIPTION = (
@@ -80,6 +80,10 @@ def _add_run_options(parser: argparse.ArgumentParser) -> None:
         metavar="KEY=V1,V2,...",
         help="run the study at each of these values of a key",
     )
+    _add_time_options(parser)
+
+
+def _add_time_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--walltime", metavar="TIME", help="stop and save within this time: 90s, 45m, 4h, or as Slurm's --time"
     )
@@ -153,6 +157,13 @@ def make_parser() -> argparse.ArgumentParser:
     sub = command("run", "run a study, or resume it")
     sub.epilog = _EXIT_STATUSES
     _add_run_options(sub)
+
+    sub = command("design", "find the best design whose failure probability is at most a target")
+    sub.epilog = _EXIT_STATUSES.replace("short of the tolerance", "short of the target or the tolerance")
+    sub.add_argument(
+        "--out", type=Path, metavar="RUN.h5", help="the run file to save to (default: the study's name with -design.h5)"
+    )
+    _add_time_options(sub)
 
     sub = command("plan", "predict a run's samples, time and memory from a short trial run")
     sub.add_argument(

@@ -13,6 +13,7 @@ from hpcmlmc.report.account import account_text
 from hpcmlmc.report.summary import listing, warnings
 from hpcmlmc.runtime.installation import installation
 from hpcmlmc.study.checking import fitted_inputs, inspected, scale_warning
+from hpcmlmc.study.design.space import DesignSpace
 from hpcmlmc.study.resolved import ResolvedStudy
 from hpcmlmc.study.solving import solve
 
@@ -23,6 +24,8 @@ def main(args: Namespace) -> int:
     """Print the study with its defaults, one solve, and the libraries that were found."""
     study = read_study(args)
     with prints_to_stderr():
+        if study.config.design:
+            DesignSpace(study)  # which checks the variables and the objective
         found = installation()
         solved = solve(study)
         structure, doubts = inspected(study)

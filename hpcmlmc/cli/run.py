@@ -33,6 +33,8 @@ def _control(args: Namespace, pool: Pool) -> int:
     heading = f"{args.study}: {study.methods} on {describe_pool(pool)}, solver {study.solver}, saving to {out}"
     with prints_to_stderr(), display(heading) as observer:
         segment = RunSegment(out, walltime, interval, elapsed(args), cpu_before=0.0, observer=observer)
+        if study.config.design:
+            observer.note("This runs the study as it is written. `hpcmlmc design` searches the ranges in its [design].")
         if args.sweep:
             result = sweep(lambda setting: read_study(args, **setting), args.sweep[0], pool, segment)
         else:

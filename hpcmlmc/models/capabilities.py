@@ -111,6 +111,13 @@ class NominalSize(NamedTuple):
     stress_per_load: float
 
 
+class Mass(NamedTuple):
+    """A structure's mass in its file's units, or its volume if the file gives no density."""
+
+    value: float
+    is_volume: bool
+
+
 class SolveWithDetails(Protocol):
     """This solves one sample (1, dimension), or the mean inputs for None, and says what else it has found."""
 
@@ -201,6 +208,8 @@ class Capabilities:
     has_knockdown: bool = False
     """Whether an estimated load is also given as a share of `perfect_load`."""
     nominal_size: NominalSize | None = None
+    mass: Callable[[], Mass] | None = None
+    """The mass with every input at its mean."""
 
 
 class HasCapabilities(ABC):

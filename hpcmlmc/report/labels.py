@@ -284,6 +284,30 @@ LABELS: dict[str, Label] = {
         "A share is the part of all failures in which the condition holds. Several may hold in the same failure.",
     ),
     "results": NoLabel("each is shown as a result of its own"),
+    # A design
+    "design": NoLabel("the table of the variables has it"),
+    "meets_target": LineLabel("Confirmed to meet the target"),
+    "design_goal": LineLabel("The design is to"),
+    "objective": LineLabel("Its objective"),
+    "design_variables": TableLabel(
+        "The design", {"variable": "Variable", "value": "Value", "low": "Range from", "high": "to"}
+    ),
+    "design_trials": TableLabel(
+        "Independent runs at proposed designs",
+        {
+            "trial": "Trial",
+            "quantity": "Quantity",
+            "objective": "Objective",
+            "probability": "Probability",
+            "upper_limit": "Upper limit",
+            "target": "Target",
+            "outcome": "Outcome",
+        },
+        "The upper limit is that of the 95% interval, widened with each trial so that trying again gains nothing.",
+    ),
+    "design_trial": LineLabel("The answer is that of", "trial {}", is_in_summary=False),
+    "design_seed": LineLabel("That trial's seed", digits="{:d}".format, is_in_summary=False),
+    "design_solves": LineLabel("Solves for the whole design"),
     # A sweep
     "sweep": NoLabel("the headline names the key"),
     "runs": NoLabel("they are shown as the table of the runs"),

@@ -19,6 +19,7 @@ from hpcmlmc.models.protocol import Model
 from hpcmlmc.models.user_class import ClassConfig
 from hpcmlmc.runtime.solver_errors import SolverErrorPolicy
 from hpcmlmc.study import catalogue
+from hpcmlmc.study.design.config import DesignConfig
 from hpcmlmc.study.estimation import Estimation
 from hpcmlmc.study.open_method import OpenMethod, names_no_type
 
@@ -112,6 +113,7 @@ class StudyConfig(Config):
         default_factory=dict, validate_default=True
     )
     failures: SolverErrorPolicy = Field(default_factory=SolverErrorPolicy)
+    design: DesignConfig | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -144,6 +146,12 @@ class StudyConfig(Config):
             found.append(Estimation(name, problem, method, self.model, choice))
         return tuple(found)
 
+    def targets(self) -> dict[str, float]:
+        """Return the most that each probability may be in a design, by name."""
+        is_probability = {name: isinstance(each, Probability) for name, each in self._quantities().items()}
+        with _within("design"):
+            return self.design.targets(is_probability) if self.design else {}
+
     def _quantities(self) -> dict[str, Quantity]:
         return {"": self.quantity} if self.quantity else self.quantities or {}
 
@@ -169,6 +177,7 @@ class StudyConfig(Config):
             except BadKey as error:
                 which = f" That is for quantities.{estimation.name}." if estimation.name else ""
                 raise BadKey(f"method.{error.key}", f"{error}{which}") from None
+        self.targets()
         return self
 
     def _check_output(self, key: str, output: str) -> None:

@@ -61,6 +61,8 @@ def require_same_study(study: ResolvedStudy, path: Path, found: Record) -> None:
     """Refuse a run file whose samples are those of another study."""
     if "sweep" in found.identity:
         raise StudyError(f"{path} holds a sweep. Choose another --out.")
+    if "design" in found.identity:
+        raise StudyError(f"{path} holds a design, which `hpcmlmc design` resumes. Choose another --out.")
     if changed := changes(study, found.identity):
         raise different_study(path, changed)
 

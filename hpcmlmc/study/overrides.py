@@ -45,6 +45,16 @@ def entry_of(name: str) -> tuple[str, int | None]:
     return (match[1], int(match[2])) if match else (name, None)
 
 
+def value_at(data: Mapping[str, Any], dotted: str) -> Any:
+    """Return the value of a dotted key, or None if there is none."""
+    value: Any = data
+    for name, index in map(entry_of, dotted.split(".")):
+        value = value.get(name) if isinstance(value, Mapping) else None
+        if index is not None:
+            value = value[index] if isinstance(value, list | tuple) and index < len(value) else None
+    return value
+
+
 def _opened(table: dict[str, Any], path: list[str], dotted: str) -> dict[str, Any]:
     """Replace the table at the end of a path by a copy, and return that copy."""
     (name, index), where = entry_of(path[-1]), ".".join(path)
@@ -77,5 +87,9 @@ def override(data: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, 
             for other in _alternatives(key):
                 if ".".join([*parents, other]) not in settings:
                     table.pop(other, None)
-        table[key] = value
+        name, index = entry_of(key)
+        if index is not None and key not in table and value_at(table, key) is not None:
+            table[name] = [*table[name][:index], value, *table[name][index + 1 :]]
+        else:
+            table[key] = value
     return result

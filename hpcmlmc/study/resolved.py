@@ -24,6 +24,7 @@ class ResolvedStudy:
     config: StudyConfig
     path: Path | None
     overrides: dict[str, Any]
+    tables: Mapping[str, Any]  # as they were given, before the overrides
 
     @classmethod
     def of(cls, data: Mapping[str, Any], path: Path | None = None, overrides: Mapping[str, Any] | None = None) -> Self:
@@ -31,7 +32,7 @@ class ResolvedStudy:
         overrides = dict(overrides or {})
         context = {"folder": path.parent if path else Path()}
         try:
-            return cls(StudyConfig.model_validate(override(data, overrides), context=context), path, overrides)
+            return cls(StudyConfig.model_validate(override(data, overrides), context=context), path, overrides, data)
         except ValidationError as error:
             raise StudyError(f"{path}: {explain(error)}" if path else explain(error)) from None
 

@@ -4,6 +4,7 @@ import math
 import shlex
 import time
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -21,7 +22,7 @@ from hpcmlmc.runtime.result import Result
 from hpcmlmc.runtime.run import Run
 from hpcmlmc.runtime.solves.table import SolveTable
 from hpcmlmc.runtime.stopping import Stopper
-from hpcmlmc.runtime.storage.checkpoints import open_checkpoints
+from hpcmlmc.runtime.storage.checkpoints import Checkpoints, open_checkpoints
 from hpcmlmc.runtime.storage.record import Record
 from hpcmlmc.runtime.usage import Usage
 from hpcmlmc.study import supplements
@@ -55,6 +56,8 @@ class RunSegment:
     cpu_before: float = field(default_factory=time.process_time)
     observer: Observer = field(default_factory=SilentObserver)
     solves: SolveTable | None = None  # of another run of the same model and seed, to start a new run file with
+    checkpoints: Checkpoints | None = None  # in place of `out`, for a run that is a stage of a design
+    usage: Usage | None = None  # of that whole design
 
 
 def _repeat_command(study: ResolvedStudy, out: Path | None, address: str, level: int) -> str:
@@ -128,9 +131,10 @@ def _answer_in_full(study: ResolvedStudy, run: Run) -> None:
 def execute(study: AnyStudy, pool: Pool, segment: RunSegment, procedure: Procedure | None = None) -> Record:
     """Run the study's method, or another `procedure`, in the controlling process. The record holds the result."""
     study = resolve(study)
-    usage = Usage(pool, segment.elapsed, segment.cpu_before)
+    usage = segment.usage or Usage(pool, segment.elapsed, segment.cpu_before)
     stopper = Stopper(segment.walltime, segment.before + segment.elapsed)
-    with open_checkpoints(segment.out, new_record(study), partial(require_same_study, study)) as checkpoints:
+    own_file = partial(open_checkpoints, segment.out, new_record(study), partial(require_same_study, study))
+    with nullcontext(segment.checkpoints) if segment.checkpoints else own_file() as checkpoints:
         record = checkpoints.record
         if checkpoints.earlier:
             _resume(study, record, checkpoints.earlier, segment)

@@ -18,6 +18,7 @@ from hpcmlmc.runtime.sampler import Sampler
 from hpcmlmc.runtime.solver_errors import describe
 from hpcmlmc.runtime.storage.loading import read_record
 from hpcmlmc.runtime.target import Target
+from hpcmlmc.study.design.stages import stage_name, stage_record
 from hpcmlmc.study.identity import changes
 from hpcmlmc.study.replay import find_sampler
 from hpcmlmc.study.resolved import ResolvedStudy
@@ -30,6 +31,8 @@ def _sampler(study: ResolvedStudy, stream: str, run: Path | None) -> tuple[Sampl
     if run is None:
         raise StudyError(f"The stream {stream} is not known by its name alone. Give its run file with --run.")
     record = read_record(run)
+    if "design" in record.identity:
+        record = stage_record(record, study, stage_name(study))
     if changed := changes(study, record.identity, with_sources=False):  # the user may be debugging those
         raise StudyError(f"{run} belongs to a different study: {'; '.join(changed[:5])}.")
     if found := find_sampler(study, record, stream):

@@ -19,7 +19,7 @@ from hpcmlmc.runtime.storage.record import Record
 from hpcmlmc.study import supplements
 from hpcmlmc.study.description import description_of
 from hpcmlmc.study.identity import changes, different_study, require_same_study, versions
-from hpcmlmc.study.overrides import entry_of, parse_setting
+from hpcmlmc.study.overrides import parse_setting, value_at
 from hpcmlmc.study.resolved import ResolvedStudy
 from hpcmlmc.study.running import RunSegment, execute
 
@@ -56,16 +56,6 @@ def _name(value: Any) -> str:
     return f"{name if len(name) <= 80 else hashlib.sha256(text.encode()).hexdigest()[:16]}.h5"
 
 
-def _resolved(study: ResolvedStudy, key: str) -> Any:
-    """The value as the study has understood it: a number in its own units, where it is one."""
-    value: Any = study.to_dict()
-    for name, index in map(entry_of, key.split(".")):
-        value = value.get(name) if isinstance(value, dict) else None
-        if index is not None:
-            value = value[index] if isinstance(value, list) else None
-    return value
-
-
 def _require_same_sweep(key: str, path: Path, found: Record) -> None:
     if "sweep" not in found.identity:
         raise StudyError(f"{path} holds no sweep. Choose another --out.")
@@ -81,7 +71,7 @@ def sweep(read: Callable[[dict[str, Any]], ResolvedStudy], text: str, pool: Pool
     studies = [read({key: value}) for value in values]  # all are validated before any is run
     folder = segment.out.with_name(f"{segment.out.name.removesuffix('.h5')}.sweep")
     points = [
-        {"given": toml_value(value), "value": _resolved(study, key), "file": f"{folder.name}/{_name(value)}"}
+        {"given": toml_value(value), "value": value_at(study.to_dict(), key), "file": f"{folder.name}/{_name(value)}"}
         for value, study in zip(values, studies, strict=True)
     ]
     for point, study in zip(points, studies, strict=True):

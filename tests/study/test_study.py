@@ -18,7 +18,7 @@ PANEL = CONFIGS / "panel.toml"
 
 
 def test_the_public_interface():
-    assert hpcmlmc.__all__ == ["Model", "Result", "Study", "load", "run"]
+    assert hpcmlmc.__all__ == ["Model", "Result", "Study", "design", "load", "run"]
     assert isinstance(Study.from_file(PANEL)._resolved.model, hpcmlmc.Model)
 
 

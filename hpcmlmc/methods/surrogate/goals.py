@@ -155,7 +155,8 @@ class FailureGoal(Goal):
         return tolerance / 2
 
     def interval(self, estimate: float, reach: float) -> tuple[float, float]:
-        return log_odds_interval(estimate, reach)
+        low, high = log_odds_interval(estimate, reach)
+        return low, min(high, estimate + 2 * reach)  # since an abs_tol allows an error far above the estimate
 
     def plain_variance(self, estimate: float, sample: Sample) -> float:
         return estimate * (1 - estimate)

@@ -19,6 +19,7 @@ from hpcmlmc.models.structure.account import cautions
 from hpcmlmc.models.structure.analysis import BUCKLING, STRENGTH, KeptLevels, outputs_of
 from hpcmlmc.models.structure.config import StructureConfig
 from hpcmlmc.models.structure.inspector import StructureInspector
+from hpcmlmc.models.structure.mass import mass_of
 from hpcmlmc.models.structure.meshes import LevelMeshes
 from hpcmlmc.models.structure.reduction import StructureReduction
 from hpcmlmc.models.structure.scatter import Scatter
@@ -58,6 +59,7 @@ class StructureModel(InputModel):
             solve_with_details=inspector.solve_with_details,
             pictures=inspector.pictures,
             inspection=inspector,
+            mass=lambda: mass_of(self.meshes.at(0), self.scatter.sample(0, self.sample(0))),
         )
 
     def dofs(self, level: int) -> int:
