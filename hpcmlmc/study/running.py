@@ -122,14 +122,19 @@ def _answer_all(study: ResolvedStudy, procedure: Procedure, run: Run) -> None:
         unfinished = [each for each, result in zip(unfinished, results, strict=True) if not result.converged]
 
 
-def _answer_in_full(study: ResolvedStudy, run: Run) -> None:
+def _answer_in_full(study: ResolvedStudy, procedure: Procedure | None, run: Run) -> None:
     """Answer each question, and then solve at the inputs' means if the budget has a solve left."""
-    _answer_all(study, partial(supplements.answer, supplements.OF_A_RUN), run)
+    _answer_all(study, procedure or partial(supplements.answer, supplements.OF_A_RUN), run)
     run.amend(partial(with_nominal_values, study.estimations))
 
 
-def execute(study: AnyStudy, pool: Pool, segment: RunSegment, procedure: Procedure | None = None) -> Record:
-    """Run the study's method, or another `procedure`, in the controlling process. The record holds the result."""
+def execute(
+    study: AnyStudy, pool: Pool, segment: RunSegment, procedure: Procedure | None = None, *, in_full: bool = False
+) -> Record:
+    """Run the study's method, or another `procedure`, in the controlling process. The record holds the result.
+
+    Another procedure gets the nominal values too only if it is run `in_full`.
+    """
     study = resolve(study)
     usage = segment.usage or Usage(pool, segment.elapsed, segment.cpu_before)
     stopper = Stopper(segment.walltime, segment.before + segment.elapsed)
@@ -156,6 +161,10 @@ def execute(study: AnyStudy, pool: Pool, segment: RunSegment, procedure: Procedu
         )
         # A surrogate starts from the kept solves, which work ahead would make depend on the ranks.
         run.supply.may_work_ahead = not any(isinstance(each.method, Surrogate) for each in study.estimations)
-        run.execute(partial(_answer_all, study, procedure) if procedure else partial(_answer_in_full, study))
+        run.execute(
+            partial(_answer_all, study, procedure)
+            if procedure and not in_full
+            else partial(_answer_in_full, study, procedure)
+        )
         record.solves.drop_shared()
         return record

@@ -58,7 +58,7 @@ class _DesignRun:
     def _present(self, stage: Record) -> Record:
         shown, reasons = self._ending or (self._at_work, [])
         design = shown.design if shown else self._search.design
-        record = outcome.at_design(self.space, design, stage, shown)
+        record = outcome.at_design(self.space, design, stage, shown, self._segment.out)
         result = record.result
         if self._ending is None and result.state in ("converged", "short"):
             result = replace(result, state="running")
@@ -81,7 +81,8 @@ class _DesignRun:
         values = {} if design is None else self.space.named(design)
         checkpoints = self._stages.open(name, study, {k: v for k, v in values.items() if k.startswith("model.")})
         elapsed = time.monotonic() - self._began
-        return execute(study, self._pool, replace(self._segment, checkpoints=checkpoints, elapsed=elapsed), procedure)
+        segment = replace(self._segment, checkpoints=checkpoints, elapsed=elapsed)
+        return execute(study, self._pool, segment, procedure, in_full=name != SEARCH)
 
     def _within(self, solves: float) -> dict[str, int]:
         """Return the key that holds a stage to so many solves."""

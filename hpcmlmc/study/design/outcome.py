@@ -3,11 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from hpcmlmc import _format as fmt
 from hpcmlmc.runtime.result import worst_state
 from hpcmlmc.runtime.storage.record import Record
+from hpcmlmc.study.description import description_of
 from hpcmlmc.study.design.search import DesignSearch
 from hpcmlmc.study.design.space import Design, DesignSpace
 from hpcmlmc.study.design.trials import Trial, as_a_bound
@@ -48,7 +50,7 @@ def design_details(space: DesignSpace, design: Design, trials: Sequence[Trial], 
     } | ({"design_trial": shown.number, "design_seed": shown.seed} if shown else {})
 
 
-def at_design(space: DesignSpace, design: Design, stage: Record, trial: Trial | None) -> Record:
+def at_design(space: DesignSpace, design: Design, stage: Record, trial: Trial | None, out: Path | None) -> Record:
     """Return a stage's record as that of the study at a design. A bound from a likelier event is shown as a bound."""
     study = space.study_at(design) or space.study
     record = replace(stage, study=study.to_dict() | {"design": space.study.to_dict()["design"]})
@@ -64,6 +66,9 @@ def at_design(space: DesignSpace, design: Design, stage: Record, trial: Trial | 
             for key in () if name else set(record.artifacts) - {"model"}:
                 del record.artifacts[key]
             record.set_report(name, [], {"output": estimation.question.output})
+    record.artifacts = (
+        record.artifacts | description_of(study, out) | {"origin": description_of(space.study, out)["origin"]}
+    )
     if "" in results:
         return replace(record, result=results[""])
     own = tuple(f"{name}: {warning}" for name, result in results.items() for warning in result.warnings)
