@@ -18,7 +18,7 @@ _CASES = {  # each problem, its most cost in probabilities, and its methods
     "tie on levels": (PROBLEMS["tie on levels"], 4, ("importance", "form", "subset", "surrogate")),
     "tie on levels, at 1%": (tie(0.01, max_level=6, error_ratio=4.0), 4, ("mc", "mlmc-sr")),
     "springs": (PROBLEMS["springs"], 15, ("importance", "form", "subset", "surrogate")),
-    "chain": (PROBLEMS["chain"], 15, ("importance", "form", "subset")),
+    "chain": (PROBLEMS["chain"], 15, ("importance", "form", "subset", "surrogate")),
 }
 
 
