@@ -155,8 +155,9 @@ class FailureGoal(Goal):
         return tolerance / 2
 
     def interval(self, estimate: float, reach: float) -> tuple[float, float]:
+        """Reach out in the log-odds, unless the error dwarfs the estimate, as it may under an absolute tolerance."""
         low, high = log_odds_interval(estimate, reach)
-        return low, min(high, estimate + 2 * reach)  # since an abs_tol allows an error far above the estimate
+        return low, min(high, estimate + 2 * reach)
 
     def plain_variance(self, estimate: float, sample: Sample) -> float:
         return estimate * (1 - estimate)
