@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy.special import ndtri
 
 from hpcmlmc._types import Array
 from hpcmlmc.methods.surrogate.goals import FailureGoal
@@ -42,6 +43,12 @@ def first_design(count: int, known: Array, random: np.random.Generator) -> Array
     return _spread_out(candidates, known)
 
 
+def _latin_hypercube(count: int, inputs: int, random: np.random.Generator) -> Array:
+    """Draw standard normals of which each input has one in each of `count` equally likely ranges."""
+    ranges = random.random((count, inputs)).argsort(axis=0)
+    return np.asarray(ndtri((ranges + random.uniform(0.25, 0.75, ranges.shape)) / count))
+
+
 def far_points(count: int, radius: float, known: Array, random: np.random.Generator) -> Array:
     """Return points of which a fair share would lie in any half-space that begins within the radius.
 
@@ -49,9 +56,11 @@ def far_points(count: int, radius: float, known: Array, random: np.random.Genera
     beyond the radius. Every third point is from the bulk, where even a narrow region has much probability.
     """
     inputs = known.shape[1]
-    plain, shells = random.standard_normal((count, _CHOICES, inputs)), np.resize(_SHELLS, count)[:, None, None]
-    far = plain / np.linalg.norm(plain, axis=2, keepdims=True) * shells * radius * max(math.sqrt(inputs) / _WIDTH, 1.0)
-    return _spread_out(np.clip(np.where(shells > 0, far, plain[:, :1]), -radius, radius), known)
+    directions, shells = random.standard_normal((count, _CHOICES, inputs)), np.resize(_SHELLS, count)
+    directions /= np.linalg.norm(directions, axis=2, keepdims=True)
+    candidates = directions * shells[:, None, None] * radius * max(math.sqrt(inputs) / _WIDTH, 1.0)
+    candidates[shells == 0] = _latin_hypercube(np.count_nonzero(shells == 0), inputs, random)[:, None]
+    return _spread_out(np.clip(candidates, -radius, radius), known)
 
 
 def unexplained(
