@@ -130,6 +130,7 @@ def on_ranks(work: Callable[[Pool], T], width: int, exit_status: Callable[[T], i
     try:
         if rank == 0:
             with MPICommExecutor(leaders) as executor:
+                executor.bootup(wait=True)  # its thread calls MPI as it starts, and so may a model as it loads
                 pool = Pool(executor, workers // width, width, memory)
                 pool.kind, pool.owns_workers, pool.function = "mpi", True, _lead
                 pool.may_work_ahead = workers >= _LARGE_JOB and width == 1
