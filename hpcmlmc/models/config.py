@@ -55,4 +55,4 @@ class SolverKeys(Config):
     solver: Annotated[Literal["auto", "slepc", "scipy"], AfterValidator(choose_backend)] = Field(
         "auto", validate_default=True
     )
-    """"auto" is "slepc" where it is installed, else "scipy"."""
+    """"auto" is "slepc" where it is installed for real numbers in double precision, else "scipy"."""

@@ -6,7 +6,18 @@ from pathlib import Path
 from threadpoolctl import threadpool_info
 
 from hpcmlmc import _petsc
+from hpcmlmc.fem.solvers.backends import slepc_installed
 from hpcmlmc.runtime.process import local_cores
+
+
+def _describe_petsc() -> str:
+    if numbers := _petsc.wrong_numbers():
+        return f"built for {numbers}, so built-in models use SciPy"
+    try:
+        from hpcmlmc.fem.solvers.slepc import describe
+    except ImportError as error:
+        return f"installed, but cannot be used ({error})"
+    return describe()
 
 
 def installation() -> dict[str, str]:
@@ -20,13 +31,8 @@ def installation() -> dict[str, str]:
         found["MPI"] = f"{' '.join(mpi.library().split())}; launcher: {launcher}"
     except (ImportError, RuntimeError):
         pass
-    try:
-        from hpcmlmc.fem.solvers.slepc import describe
-
-        found["PETSc"] = describe()
-    except ImportError as error:
-        if error.name not in ("petsc4py", "slepc4py"):  # so they are installed, but broken
-            found["PETSc"] += f" ({error})"
+    if slepc_installed():
+        found["PETSc"] = _describe_petsc()
     blas = [info for info in threadpool_info() if info["user_api"] == "blas"]
     names = [f"{info['internal_api']} {info['version']} ({Path(info['filepath']).parent.name})" for info in blas]
     return found | {"BLAS": "; ".join(names) or "no tuned one was found", "Cores": str(local_cores())}

@@ -6,13 +6,12 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OMP_THREAD_LIMIT", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+from hpcmlmc._threads import FOLLOWERS, threads_wanted
 
 
 def thread_settings() -> dict[str, str]:
     """Return the variables that give each numerical library one thread, or the user's OMP_NUM_THREADS."""
-    threads = os.environ.get("OMP_NUM_THREADS", "1").split(",")[0]
-    return {name: os.environ.get(name, threads if threads.isdigit() else "1") for name in _THREAD_VARIABLES}
+    return {name: os.environ.get(name, threads_wanted()) for name in ("OMP_NUM_THREADS", *FOLLOWERS)}
 
 
 def limit_threads() -> None:
@@ -37,5 +36,7 @@ def peak_memory() -> int:
 
 
 def local_cores() -> int:
-    """Return the number of cores that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Return the number of cores that this process may run on. Slurm may grant fewer without enforcing it."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    granted = os.environ.get("SLURM_CPUS_ON_NODE", "")
+    return min(cores, int(granted)) if granted.isdigit() and int(granted) else cores

@@ -4,6 +4,8 @@ import math
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, Literal
 
+from hpcmlmc import _petsc
+from hpcmlmc._errors import Unavailable
 from hpcmlmc.fem.solvers.base import Solver
 
 if TYPE_CHECKING:
@@ -21,15 +23,18 @@ def slepc_installed() -> bool:
 
 
 def choose_backend(wanted: Literal["auto", "slepc", "scipy"]) -> Backend:
-    """Resolve a study's `solver` key. Raise ValueError if it asks for SLEPc where there is none."""
-    if wanted == "slepc" and not slepc_installed():
-        raise ValueError(
-            'is "slepc", but petsc4py and slepc4py are not installed. Use "auto" or "scipy", or install them: '
-            "`make env` in a checkout does."
-        )
-    if wanted == "auto":
-        return "slepc" if slepc_installed() else "scipy"
-    return wanted
+    """Resolve a study's `solver` key. Raise ValueError if it asks for SLEPc where there is none that can serve."""
+    if wanted == "scipy":
+        return wanted
+    if not slepc_installed():
+        fault, remedy = "petsc4py and slepc4py are not installed", "install them: `make env` in a checkout does"
+    elif numbers := _petsc.wrong_numbers():
+        fault, remedy = f"this PETSc is built for {numbers}", "a PETSc for real numbers in double precision"
+    else:
+        return "slepc"
+    if wanted == "slepc":
+        raise ValueError(f'is "slepc", but {fault}. Use "auto" or "scipy", or {remedy}.')
+    return "scipy"
 
 
 def memory_needed(dofs: int, backend: Backend, ranks: int = 1) -> float:
@@ -46,8 +51,13 @@ def open_solver(backend: Backend, matrix: "csr_matrix", group: Any = None, upper
     is given as its upper triangle.
     """
     if backend == "slepc":
-        from hpcmlmc.fem.solvers.slepc import SlepcSolver
-
+        try:
+            from hpcmlmc.fem.solvers.slepc import SlepcSolver
+        except ImportError as error:
+            raise Unavailable(
+                f"PETSc and SLEPc cannot be used ({error}). Load the modules that the environment was built with, "
+                'or set model.solver = "scipy".'
+            ) from None
         return SlepcSolver(matrix, group, upper=upper)
     from hpcmlmc.fem.solvers.scipy import ScipySolver
 

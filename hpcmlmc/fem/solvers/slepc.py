@@ -19,6 +19,9 @@ _petsc.start()
 from petsc4py import PETSc  # noqa: E402
 from slepc4py import SLEPc  # noqa: E402
 
+if np.dtype(PETSc.ScalarType) != np.float64:  # where its headers have not told
+    raise ImportError(f"this PETSc computes with {np.dtype(PETSc.ScalarType)}, and not with float64")
+
 _PREFIX = "hpcmlmc_"
 _TRIANGLE = "hpcmlmc_triangle_"  # for a structure's matrix, which comes as its upper triangle
 _NOT_POSITIVE_DEFINITE = 81  # PETSC_ERR_MAT_CH_ZRPVT

@@ -1,6 +1,5 @@
 """This module runs a solver, and sees to it that none of its processes outlives it."""
 
-import os
 import signal
 import subprocess
 import sys
@@ -11,8 +10,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from hpcmlmc._errors import SolveError, Unavailable
-from hpcmlmc._launcher import launcher_variables
 from hpcmlmc.models.command import guard
+from hpcmlmc.models.command.environment import solver_environment
 
 
 def _dismiss(watcher: "subprocess.Popen[bytes]") -> None:
@@ -25,12 +24,10 @@ class Supervisor:
 
     def __init__(self, environment: dict[str, str]) -> None:
         self._token = uuid.uuid4().hex
-        # A solver that saw the launcher's variables would take itself for a rank of this job.
-        hidden = {*launcher_variables(), guard.MARK}
-        inherited = {name: value for name, value in os.environ.items() if name not in hidden}
-        self._environment = inherited | environment | {guard.MARK: self._token}
+        self._environment = solver_environment(environment) | {guard.MARK: self._token}
+        unmarked = {name: value for name, value in solver_environment({}).items() if name != guard.MARK}
         self._watcher = subprocess.Popen(
-            [sys.executable, "-I", "-S", guard.__file__, self._token], bufsize=0, env=inherited, start_new_session=True,
+            [sys.executable, "-I", "-S", guard.__file__, self._token], bufsize=0, env=unmarked, start_new_session=True,
             stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL,
         )  # fmt: skip
         self._watcher.wait()

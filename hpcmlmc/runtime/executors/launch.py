@@ -4,6 +4,7 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import TypeVar
 
+from hpcmlmc import _petsc
 from hpcmlmc._errors import StudyError
 from hpcmlmc._launcher import launched
 from hpcmlmc.runtime.executors.local import local_pool
@@ -33,6 +34,7 @@ def with_pool(
 
     size = (launched() or (0, 1))[1]
     if size != 1:
+        _petsc.prepare()  # before MPI starts
         try:
             from hpcmlmc.runtime.executors import mpi
         except (ImportError, RuntimeError) as error:
@@ -54,5 +56,5 @@ def with_pool(
     if ranks_per_sample > 1:
         raise StudyError(f"--ranks-per-sample {ranks_per_sample} needs MPI: mpirun -n {ranks_per_sample + 1} or more.")
     # Even a single worker is a process of its own, so that the controller can save and stop during a long solve.
-    with catching_signals(), local_pool(workers or (1 if launched() else local_cores())) as pool:
+    with catching_signals(), local_pool(workers or local_cores()) as pool:
         return work(pool)
