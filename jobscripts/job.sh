@@ -29,13 +29,25 @@ saved() {
     python3 -c 'import json, sys; print(*map(json.load(sys.stdin).get, sys.argv[1:]))' "${@:2}" <<<"$status"
 }
 
+# Sends USR1 to a launcher. If that is a script around the real one, as Intel MPI's mpirun is, its children get it.
+pass_on() {
+    local caught blocked child
+    read -r caught blocked < <(ps -o caught=,blocked= -p "$1") || return 0
+    if (((0x$caught | 0x$blocked) >> ($(kill -l USR1) - 1) & 1)); then
+        kill -USR1 "$1" 2>/dev/null || true
+    else
+        for child in $(ps -o pid= --ppid "$1"); do pass_on "$child"; done
+    fi
+}
+
 # Runs a command on the job's ranks, and passes USR1 on to them. A shell that waits in the foreground would not.
 launch() {
     local launcher pid status signalled=1
     read -ra launcher <<<"$HPCMLMC_LAUNCHER"
+    trap '' USR1 # which such a script inherits, so that it also outlives a signal to the whole job
     "${launcher[@]}" -n "$SLURM_NTASKS" "$@" &
     pid=$!
-    trap 'signalled=1; kill -USR1 "$pid" 2>/dev/null || true' USR1
+    trap 'signalled=1; pass_on "$pid"' USR1
     while ((signalled)); do
         signalled=0 status=0
         wait "$pid" || status=$?
