@@ -1,6 +1,7 @@
 """Print the folders that hold this Python's mpi4py, petsc4py and slepc4py; fail if it cannot serve hpcmlmc."""
 
 import importlib.util
+import os
 import sys
 from pathlib import Path
 
@@ -13,5 +14,12 @@ for library in ("petsc", "slepc"):
     if Path(sys.base_prefix) == Path("/usr"):
         sys.path += [str(folder) for folder in sorted(found, reverse=True)]
 
-folders = [Path(importlib.import_module(name).__file__).parents[1] for name in ("mpi4py", "petsc4py", "slepc4py")]
-print(*dict.fromkeys(folders), sep="\n")
+modules = {name: importlib.import_module(name) for name in ("mpi4py", "petsc4py", "slepc4py")}
+
+# Bindings of another PETSc than the loaded module's would also bring another MPI than the cluster's.
+if "--for-petsc-dir" in sys.argv:
+    built_for = modules["petsc4py"].get_config()["PETSC_DIR"]
+    if Path(built_for).resolve() != Path(os.environ["PETSC_DIR"]).resolve():
+        sys.exit(f"its petsc4py was built for {built_for}")
+
+print(*dict.fromkeys(Path(module.__file__).parents[1] for module in modules.values()), sep="\n")

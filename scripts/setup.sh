@@ -5,9 +5,12 @@
 #   scripts/setup.sh --system   only the system packages, for an image that then drops root
 #
 # It takes the first of these that applies:
-#   1. A Python ($PYTHON, python3 or Debian's) that has mpi4py, petsc4py and slepc4py.
-#   2. mpicc with $PETSC_DIR and $SLEPC_DIR, as from a cluster's modules: the bindings are compiled.
+#   1. A Python ($PYTHON, python3 or Debian's) that has mpi4py, petsc4py and slepc4py. If route 2 applies too, they must
+#      have been built for $PETSC_DIR.
+#   2. mpicc or $MPICC, with $PETSC_DIR and $SLEPC_DIR, as from a cluster's modules: the bindings are compiled.
 #   3. Debian's packages. Only this route installs anything outside the environment.
+#
+# $EXTRAS names the optional dependencies to install, which are "test,lint" by default.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -15,8 +18,14 @@ debian_packages=(python3-petsc4py python3-slepc4py python3-mpi4py python3-venv o
 
 fail() { echo "setup: $*" >&2; exit 1; }
 
+has_libraries() { command -v "${MPICC:-mpicc}" >/dev/null && [[ -d ${PETSC_DIR:-} && -d ${SLEPC_DIR:-} ]]; }
+
 # Prints the folders that hold a Python's bindings, or fails if one is missing.
-bindings() { "$1" scripts/find_bindings.py 2>/dev/null; }
+bindings() {
+    local options=()
+    if has_libraries; then options=(--for-petsc-dir); fi
+    "$1" scripts/find_bindings.py "${options[@]}" 2>/dev/null
+}
 
 find_python() {
     command -v mpirun >/dev/null || command -v srun >/dev/null || return 1
@@ -30,42 +39,29 @@ find_python() {
     return 1
 }
 
-has_libraries() { command -v mpicc >/dev/null && [[ -d ${PETSC_DIR:-} && -d ${SLEPC_DIR:-} ]]; }
-
-# Prints MAJOR.MINOR from petscversion.h or slepcversion.h.
-release() { awk '$2 ~ /_VERSION_(MAJOR|MINOR)$/ { printf "%s%s", dot, $3; dot = "." }' "$1"; }
-
 if ! python=$(find_python) && ! has_libraries; then
+    [[ -z ${PETSC_DIR:-} ]] || fail "PETSC_DIR is set, but compiling the bindings also needs SLEPC_DIR, and mpicc or" \
+        "MPICC. Load those modules too, or unset PETSC_DIR to use Debian's packages."
     scripts/apt-install.sh "${debian_packages[@]}"
     python=$(find_python) || fail "Debian's packages are installed, but no Python 3.11 or later can import them."
 fi
 [[ ${1:-} == --system ]] && exit
 
 venv=${1:-.venv}
-pip=("$venv/bin/python" -m pip install --quiet --disable-pip-version-check)
 if [[ -n $python ]]; then
     echo "setup: using the MPI, PETSc and SLEPc of $(command -v "$python")"
+    folders=$(bindings "$python")
     "$python" -m venv --system-site-packages "$venv"
     site=$("$venv/bin/python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
-    folders=$(bindings "$python")
     echo "$folders" >"$site/hpcmlmc-bindings.pth"
-    # Bindings that were compiled against NumPy 1 do not load under NumPy 2.
-    numpy=$("$python" -c 'import numpy; print("numpy>=1.26,<2" if numpy.__version__ < "2" else "numpy>=2")')
 else
-    echo "setup: compiling mpi4py, petsc4py and slepc4py against $PETSC_DIR and $SLEPC_DIR"
-    "${PYTHON:-python3}" -m venv "$venv"
-    petsc=$(release "$PETSC_DIR/include/petscversion.h")
-    slepc=$(release "$SLEPC_DIR/include/slepcversion.h")
-    if ((${petsc#*.} < 20)); then
-        numpy="numpy<2" tools=("cython<3" "setuptools<66")
-    else
-        numpy="numpy" tools=(cython setuptools)
-    fi
-    "${pip[@]}" wheel "$numpy" "${tools[@]}"
-    "${pip[@]}" --no-binary mpi4py mpi4py
-    "${pip[@]}" --no-build-isolation --no-deps "petsc4py==$petsc.*"
-    "${pip[@]}" --no-build-isolation --no-deps "slepc4py==$slepc.*"
+    scripts/compile-bindings.sh "$venv"
+    python=$venv/bin/python
 fi
-"${pip[@]}" "$numpy" --editable ".[test,lint]"
+
+# Bindings that were compiled against NumPy 1 do not load under NumPy 2.
+numpy=$("$python" -c 'import numpy; print("numpy>=1.26,<2" if numpy.__version__ < "2" else "numpy>=2")')
+extras=${EXTRAS-test,lint}
+"$venv/bin/python" -m pip install --quiet --disable-pip-version-check "$numpy" --editable ".${extras:+[$extras]}"
 "$venv/bin/python" -c 'import mpi4py, petsc4py, slepc4py' || fail "the bindings do not import in $venv."
 echo "setup: $venv/bin/hpcmlmc is ready"
