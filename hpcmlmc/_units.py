@@ -57,6 +57,7 @@ def convert(text: str, expected: str | None) -> float:
         raise ValueError(f'must be a number, or a number and a unit like "130 GPa", not {text!r:.80}.')
     value = float(match[1])
     if match[2]:
+        _registry()  # so that a fault of pint itself is not blamed on the unit
         try:
             size, powers = _root(match[2].replace("mPa", "unknown"))  # mPa is always a slip for MPa
         except Exception:  # pint has no one base class for what its parser raises
