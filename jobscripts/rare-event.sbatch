@@ -20,17 +20,31 @@ source "${HPCMLMC_JOBSCRIPTS:-jobscripts}/job.sh" || { echo "Before sbatch: sour
 (($#)) || set -- "$HPCMLMC_JOBSCRIPTS/../configs/panel-rare.toml" rare.h5 --set method.screen=false
 out=${2:-$(basename "$1" .toml).h5}
 
+requeue() {
+    say "$1 Requeueing."
+    scontrol requeue "$SLURM_JOB_ID" || say "Slurm refused to requeue this job. Submit it again to go on."
+    exit "$STOPPED"
+}
+
+# answer COUNT [OPTION OF srun]...: whether that many nodes start a task within a minute.
+answer() {
+    timeout -k 5 60 srun --overlap --mem=0 --mpi=none --nodes="$1" --ntasks="$1" --ntasks-per-node=1 "${@:2}" true
+}
+
+# A launcher may notice a dead node minutes before Slurm does. Asking this node too shows that srun itself works.
+has_lost_a_node() {
+    ((SLURM_JOB_NUM_NODES > 1)) && ! answer "$SLURM_JOB_NUM_NODES" && answer 1 --nodelist="$SLURMD_NODENAME"
+}
+
 say "allocation $((${SLURM_RESTART_COUNT:-0} + 1)) begins."
 before=$(saved "$out" progress)
 status=0
 run_study "$1" "$out" "${@:3}" || status=$?
-((status == STOPPED)) || exit "$status"
+((status != 0 && status != SHORT && status != BAD_INPUT)) || exit "$status"
 
 after=$(saved "$out" progress)
-if ((${after:-0} <= ${before:-0})); then
-    say "giving up, since this allocation saved no new work in $out. If a solve outlasts it, ask for a longer --time."
-    exit "$FAILED"
-fi
-say "progress went from ${before:-0} to $after. Requeueing."
-scontrol requeue "$SLURM_JOB_ID" || say "Slurm refused to requeue this job. Submit it again to go on."
-exit "$STOPPED"
+if ((status == STOPPED && ${after:-0} > ${before:-0})); then requeue "progress went from ${before:-0} to $after."; fi
+if has_lost_a_node; then requeue "a node does not answer."; fi
+((status == STOPPED)) || exit "$status"
+say "giving up, since this allocation saved no new work in $out. If a solve outlasts it, ask for a longer --time."
+exit "$FAILED"
