@@ -4,14 +4,16 @@ import os
 import signal
 import subprocess
 import sys
-from pathlib import Path
+import time
+from contextlib import contextmanager
 
 import pytest
 
+import hpcmlmc
 from hpcmlmc import Study
 from hpcmlmc.runtime.executors.launch import with_pool
 from hpcmlmc.study.solving import solve
-from tests.harness import NORMAL, ROOT, wait_for
+from tests.harness import NORMAL, ROOT, wait_for, write_study
 
 # The variables by which Open MPI and Hydra find the nodes of each batch system.
 ALLOCATIONS = {
@@ -100,6 +102,16 @@ assert MPI.Query_thread() == MPI.THREAD_{level}, MPI.Query_thread()
     assert done.returncode == 0, done.stderr
 
 
+@contextmanager
+def job_shell(line, launcher, folder):
+    """A job script of two tasks, without Slurm. Since the job's end is given, nothing asks squeue for it."""
+    job = {"SLURM_JOB_ID": "7", "SLURM_NTASKS": "2", "SLURM_JOB_END_TIME": str(int(time.time()) + 120)}
+    site = {"HPCMLMC_LAUNCHER": launcher, "HPCMLMC_VENV": sys.prefix}
+    command = ["bash", "-c", f'source "$0"; {line}', ROOT / "jobscripts" / "job.sh"]
+    with subprocess.Popen(command, cwd=folder, env=os.environ | job | site, start_new_session=True) as process:
+        yield process
+
+
 @pytest.mark.parametrize("send", [os.kill, os.killpg])
 @pytest.mark.parametrize("launcher", ["bash hydra.sh", "sh mpirun.sh"])
 def test_usr1_to_a_job_reaches_the_real_launcher_even_behind_a_script(launcher, send, tmp_path):
@@ -107,9 +119,22 @@ def test_usr1_to_a_job_reaches_the_real_launcher_even_behind_a_script(launcher, 
     (tmp_path / "mpirun.sh").write_text('bash hydra.sh "$@"\nstatus=$?\nexit $status\n')
     stops = "signal.signal(signal.SIGUSR1, lambda *_: sys.exit(75)); open('started', 'w'); time.sleep(30)"
     (tmp_path / "hydra.sh").write_text(f'exec {sys.executable} -c "import signal, sys, time; {stops}"\n')
-    job = {"SLURM_JOB_ID": "7", "SLURM_NTASKS": "2", "HPCMLMC_LAUNCHER": launcher, "HPCMLMC_VENV": sys.prefix}
-    command = ["bash", "-c", 'source "$0"; launch ranks', Path(ROOT, "jobscripts", "job.sh")]
-    with subprocess.Popen(command, cwd=tmp_path, env=os.environ | job, start_new_session=True) as process:
+    with job_shell("launch ranks", launcher, tmp_path) as process:
         wait_for((tmp_path / "started").exists)
         send(process.pid, signal.SIGUSR1)
         assert process.wait(60) == 75
+
+
+def test_usr1_to_a_job_saves_its_run_under_this_machines_mpirun(tmp_path):
+    source = """
+        def f(level, x, y):
+            open("solving", "w").close()
+            time.sleep(0.01 * len(x))
+            return x
+    """
+    write_study(tmp_path, source, method={"type": "mc", "abs_tol": 1e-3}, seconds_per_solve=0.01)
+    with job_shell("run_study study.toml run.h5", "mpirun", tmp_path) as process:
+        wait_for((tmp_path / "solving").exists)
+        process.send_signal(signal.SIGUSR1)
+        assert process.wait(60) == 75
+    assert hpcmlmc.load(tmp_path / "run.h5").state == "stopped"

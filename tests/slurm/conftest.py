@@ -1,40 +1,39 @@
-"""A real Slurm of one node, with its own configuration, key and ports. It needs no system service and touches none."""
+"""A real Slurm of three nodes and a head, each a host of its own. It needs no system service and touches none."""
 
-import getpass
-import ipaddress
 import os
+import re
 import shutil
-import socket
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 
-import psutil
 import pytest
 
-JOBSCRIPTS = Path(__file__).parents[2] / "jobscripts"
-PROGRAMS = ("munged", "slurmctld", "slurmd", "sbatch", "scancel", "scontrol", "sinfo", "squeue", "mpirun")
+from tests.slurm import hosts
+from tests.slurm.sleeper import MODEL, STUDY
 
-# The node claims more than the machine has: its ranks only sleep. A short cred_expire shortens the delay of a requeue.
+JOBSCRIPTS = Path(__file__).parents[2] / "jobscripts"
+PROGRAMS = ("munged", "slurmctld", "slurmd", "sbatch", "srun", "mpirun", "ip", "unshare", "nsenter")
+NODES = ("node1", "node2", "node3")
+
+# The nodes claim more than the machine has: their ranks mostly sleep. A short cred_expire shortens the delay of a
+# requeue, and SlurmdTimeout, which is 300 s by default, the time until a silent node is taken for dead.
 CONFIGURATION = """\
 ClusterName=test
-SlurmctldHost={host}({address})
-SlurmctldPort={ports[0]}
-SlurmdPort={ports[1]}
-CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
-SlurmUser={user}
-SlurmdUser={user}
+SlurmctldHost=head
+SlurmUser=root
 AuthType=auth/munge
 AuthInfo=socket={folder}/munge.socket,cred_expire=10
 StateSaveLocation={folder}/state
-SlurmdSpoolDir={folder}/spool
-SlurmctldPidFile={folder}/slurmctld.pid
-SlurmdPidFile={folder}/slurmd.pid
+SlurmdSpoolDir={folder}/local/spool
+SlurmctldPidFile={folder}/local/slurmctld.pid
+SlurmdPidFile={folder}/local/slurmd.pid
+TmpFS={folder}/local
 MailProg=/bin/true
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
@@ -43,9 +42,11 @@ SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU_Memory
 SchedulerParameters=sched_interval=2,batch_sched_delay=0
 SlurmdParameters=config_overrides
+SlurmdTimeout=30
+ReturnToService=2
 KillWait=5
 MinJobAge=3600
-NodeName={host} NodeAddr={address} CPUs=4 RealMemory=32000
+NodeName=node[1-3] CPUs=4 RealMemory=32000
 PartitionName=test Nodes=ALL Default=YES State=UP
 """
 
@@ -54,16 +55,18 @@ PartitionName=test Nodes=ALL Default=YES State=UP
 class Slurm:
     folder: Path
     environment: dict[str, str]
+    hosts: dict[str, "hosts.Host"] = field(default_factory=dict)
 
     def call(self, *command: object, cwd: Path | None = None, **variables: str) -> str:
-        words = [str(word) for word in command]
+        words = self.hosts["head"].command(*command, cwd=cwd)
         done = subprocess.run(
-            words, cwd=cwd, env=self.environment | variables, capture_output=True, text=True, timeout=60
-        )
-        assert done.returncode == 0, f"{words}: {done.stderr}"
+            words, env=self.environment | variables, capture_output=True, text=True, timeout=120,
+            stdin=subprocess.DEVNULL,
+        )  # fmt: skip
+        assert done.returncode == 0, f"{command}: {done.stderr}"
         return done.stdout.strip()
 
-    def wait_for(self, what: str, happened: Callable[[], object], seconds: float = 240) -> None:
+    def wait_for(self, what: str, happened: Callable[[], object], seconds: float = 300) -> None:
         deadline = time.monotonic() + seconds
         while not happened():
             if time.monotonic() > deadline:
@@ -74,61 +77,51 @@ class Slurm:
     def submit(
         self, script: str, *arguments: object, cwd: Path, options: tuple[str, ...] = (), **variables: str
     ) -> str:
-        """The id of a job that runs one of the shipped scripts on three ranks."""
+        """The id of a job that runs one of the shipped scripts, on three ranks unless the options say otherwise."""
         command = ("sbatch", "--parsable", "--ntasks=3", *options, JOBSCRIPTS / script, *arguments)
         return self.call(*command, cwd=cwd, **variables)
 
+    def show(self, job: str) -> dict[str, str]:
+        words = self.call("scontrol", "--oneliner", "show", "job", job).split()
+        return dict(word.split("=", 1) for word in words if "=" in word)
+
     def finish(self, job: str) -> dict[str, str]:
         """What Slurm knows of a job once it has left the queue for good, with its output under "Log"."""
-        self.wait_for(f"the end of job {job}", lambda: not self.call("squeue", "--noheader"))
-        words = self.call("scontrol", "--oneliner", "show", "job", job).split()
-        fields = dict(word.split("=", 1) for word in words if "=" in word)
-        log = next(Path(fields["WorkDir"]).glob(f"slurm-{job}.out")).read_text()
-        print(log)
+        try:
+            self.wait_for(f"the end of job {job}", lambda: not self.call("squeue", "--noheader", "--jobs", job))
+        finally:
+            fields = self.show(job)
+            log = (Path(fields["WorkDir"]) / f"slurm-{job}.out").read_text()
+            print(log)
         return fields | {"Log": log}
 
-    def cancel_all(self) -> None:
-        self.call("scancel", "--partition=test")
-        self.wait_for("an empty queue", lambda: not self.call("squeue", "--noheader"), 60)
+    @contextmanager
+    def waiting_for_silent_nodes(self, seconds: int) -> Iterator[None]:
+        file = self.folder / "slurm.conf"
+        usual = file.read_text()
+        file.write_text(re.sub(r"SlurmdTimeout=\d+", f"SlurmdTimeout={seconds}", usual))
+        self.call("scontrol", "reconfigure")
+        try:
+            yield
+        finally:
+            file.write_text(usual)
+            self.call("scontrol", "reconfigure")
 
-
-def free_ports(count: int) -> list[int]:
-    with ExitStack() as stack:
-        return [stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)]
-
-
-@contextmanager
-def daemon(slurm: Slurm, name: str, *arguments: str) -> Iterator[psutil.Popen]:
-    with (slurm.folder / f"{name}.log").open("w") as log:
-        process = psutil.Popen(
-            [name, *arguments],
-            env=slurm.environment,
-            stdin=subprocess.DEVNULL,
-            stdout=log,
-            stderr=log,
-            cwd=slurm.folder,
-        )
-    try:
-        yield process
-    finally:
-        family = [process]
-        with suppress(psutil.NoSuchProcess):
-            family += process.children(recursive=True)
-            process.terminate()
-        for survivor in psutil.wait_procs(family, timeout=10)[1]:
-            with suppress(psutil.NoSuchProcess):
-                survivor.kill()
-
-
-def listening(process: psutil.Process) -> list[str]:
-    return [link.laddr.ip for link in process.net_connections("tcp") if link.status == psutil.CONN_LISTEN]
+    def boot_nodes(self) -> None:
+        """Start the nodes that are not running, and wait until all are idle."""
+        for name in NODES:
+            if name not in self.hosts or not self.hosts[name].is_up:
+                self.hosts[name] = hosts.Host(name, self.folder, self.hosts["head"])
+                self.hosts[name].start("slurmd", "-D", "-b", environment=self.environment)
+        self.wait_for("idle nodes", lambda: self.call("sinfo", "--noheader", "--format=%t") == "idle", 120)
 
 
 def job_environment(folder: Path) -> dict[str, str]:
-    # Nothing may point the clients at a real cluster.
-    foreign = ("SLURM", "SBATCH_", "SCANCEL_", "SCONTROL_", "SINFO_", "SQUEUE_", "HPCMLMC_")
+    # Nothing may point the clients at a real cluster, and the other tests' settings keep Open MPI on one host.
+    foreign = ("SLURM", "SBATCH_", "SCANCEL_", "SCONTROL_", "SINFO_", "SQUEUE_", "HPCMLMC_", "OMPI_")
     return {name: value for name, value in os.environ.items() if not name.startswith(foreign)} | {
         "PATH": f"{os.environ['PATH']}:/usr/sbin",
+        "TMPDIR": str(folder / "local"),
         "SLURM_CONF": str(folder / "slurm.conf"),
         "HPCMLMC_JOBSCRIPTS": str(JOBSCRIPTS),
         "HPCMLMC_VENV": sys.prefix,
@@ -136,43 +129,52 @@ def job_environment(folder: Path) -> dict[str, str]:
         "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
         "OMPI_MCA_hwloc_base_binding_policy": "none",
+        "OMPI_MCA_mpi_yield_when_idle": "1",
+        "OMPI_MCA_btl": "self,vader,tcp",
+        "OMPI_MCA_btl_vader_single_copy_mechanism": "none",
     }
 
 
 @pytest.fixture(scope="session")
 def cluster() -> Iterator[Slurm]:
-    with ExitStack() as stack:
-        # Not under pytest's own folder: munge wants a short path to its socket that everyone may pass through.
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="hpcmlmc-slurm-")))
+    # Not under pytest's own folder: munge wants a short path to its socket that everyone may pass through.
+    with tempfile.TemporaryDirectory(prefix="hpcmlmc-slurm-") as name:
+        folder = Path(name)
         folder.chmod(0o755)
         slurm = Slurm(folder, job_environment(folder))
         if missing := [name for name in PROGRAMS if not shutil.which(name, path=slurm.environment["PATH"])]:
             pytest.fail(f"These programs are missing: {', '.join(missing)}. `make test-slurm` installs them.")
-        host = socket.gethostname()
-        # The daemons listen on the address of the machine's name, and no setting gives them another.
-        if not ipaddress.ip_address(socket.gethostbyname(host)).is_loopback:
-            pytest.fail(f"Slurm would listen beyond loopback, since {host} is not a loopback address in /etc/hosts.")
-
-        settings = {"host": host.split(".")[0], "ports": free_ports(2), "user": getpass.getuser(), "folder": folder}
-        (folder / "slurm.conf").write_text(CONFIGURATION.format(address=socket.gethostbyname(host), **settings))
+        hosts.prepare(folder)
+        (folder / "slurm.conf").write_text(CONFIGURATION.format(folder=folder))
+        # The hosts see no control groups, and only this plugin starts without them.
+        (folder / "cgroup.conf").write_text("CgroupPlugin=cgroup/v1\n")
         (folder / "state").mkdir()
-        (folder / "spool").mkdir()
         (folder / "munge.key").touch(0o600)
         (folder / "munge.key").write_bytes(os.urandom(128))
-
         files = {"socket": "socket", "key-file": "key", "pid-file": "pid", "seed-file": "seed"}
         options = [f"--{option}={folder}/munge.{suffix}" for option, suffix in files.items()]
-        stack.enter_context(daemon(slurm, "munged", "--foreground", *options))
-        slurm.wait_for("munged", (folder / "munge.socket").exists, 20)
-        for name in ("slurmctld", "slurmd"):
-            process = stack.enter_context(daemon(slurm, name, "-D"))
-            slurm.wait_for(name, lambda process=process: listening(process), 30)
-            assert all(ipaddress.ip_address(address).is_loopback for address in listening(process))
-        slurm.wait_for("an idle node", lambda: slurm.call("sinfo", "--noheader", "--format=%t") == "idle", 60)
-        yield slurm
+        try:
+            head = slurm.hosts["head"] = hosts.Host("head", folder)
+            head.start("munged", "--foreground", *options, environment=slurm.environment)
+            slurm.wait_for("munged", (folder / "munge.socket").exists, 20)
+            head.start("slurmctld", "-D", environment=slurm.environment)
+            yield slurm
+        finally:
+            for host in reversed(slurm.hosts.values()):
+                if host.is_up:
+                    host.kill()
 
 
 @pytest.fixture
 def slurm(cluster: Slurm) -> Iterator[Slurm]:
+    cluster.boot_nodes()
     yield cluster
-    cluster.cancel_all()
+    cluster.call("scancel", "--partition=test")
+    cluster.wait_for("an empty queue", lambda: not cluster.call("squeue", "--noheader"), 120)
+
+
+@pytest.fixture
+def folder(tmp_path: Path) -> Path:
+    (tmp_path / "model.py").write_text(MODEL)
+    (tmp_path / "study.toml").write_text(STUDY)
+    return tmp_path

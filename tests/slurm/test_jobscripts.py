@@ -1,112 +1,36 @@
 """The shipped job scripts under a real Slurm. The truth is the same study, run without Slurm and without a break."""
 
-import json
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 
+from tests.slurm.sleeper import ending, hpcmlmc, saved, solves, solves_needed, uninterrupted
+
 pytestmark = pytest.mark.slurm
-
-# The environment sets how long a solve takes in each allocation, and has no say in its value.
-MODEL = """\
-import os
-import time
-
-
-def response(level, load):
-    allocation = int(os.environ.get("SLURM_RESTART_COUNT", 0))
-    seconds = os.environ.get("SOLVE_SECONDS", "0").split()
-    time.sleep(len(load) * float(seconds[min(allocation, len(seconds) - 1)]))
-    if "SLURM_JOB_ID" in os.environ:
-        with open(f"solves-{allocation}.txt", "a") as file:
-            print(len(load), file=file)
-    return load * (1 + 0.1 * 4.0**-level)
-"""
-
-STUDY = """\
-seed = 7
-
-[model]
-type = "python"
-function = "model.py:response"
-max_level = 3
-cost_ratio = 2.0
-error_ratio = 4.0
-seconds_per_solve = 0.05
-
-[model.inputs]
-load = { dist = "normal", mean = 1.0, std = 1.0 }
-
-[quantity]
-type = "mean"
-
-[method]
-type = "mlmc"
-abs_tol = 0.02
-"""
 
 # Like srun after MPI_Abort, it reports killed ranks in place of the run's own status.
 FORGETFUL_LAUNCHER = 'mpirun "$@" || exit 137\n'
 
 
-@pytest.fixture
-def folder(tmp_path: Path) -> Path:
-    (tmp_path / "model.py").write_text(MODEL)
-    (tmp_path / "study.toml").write_text(STUDY)
-    return tmp_path
-
-
-def hpcmlmc(folder: Path, *arguments: str) -> dict:
-    command = [sys.executable, "-m", "hpcmlmc", *arguments, "--json"]
-    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=120)
-    assert done.returncode == 0, done.stderr
-    return json.loads(done.stdout)
-
-
-def answer(result: dict) -> tuple:
-    levels = [(level["samples"], level["mean"], level["variance"]) for level in result["levels"]]
-    return result["state"], result["estimate"], result["rmse"], levels
-
-
-def saved(folder: Path, name: str) -> tuple:
-    return answer(hpcmlmc(folder, "status", name))
-
-
-def uninterrupted(folder: Path, *settings: str) -> tuple:
-    name = f"truth-{len(list(folder.glob('truth-*.h5')))}.h5"
-    overrides = [f"--set={setting}" for setting in settings]
-    return answer(hpcmlmc(folder, "run", "study.toml", "--out", name, "--workers", "1", *overrides))
-
-
-def solves(folder: Path, allocation: int) -> int:
-    return sum(map(int, (folder / f"solves-{allocation}.txt").read_text().split()))
-
-
-def ending(job: dict[str, str]) -> tuple[str, str, int]:
-    return job["JobState"], job["ExitCode"], int(job["Restarts"])
-
-
 def test_a_job_that_runs_out_of_time_requeues_and_gives_the_uninterrupted_answer(slurm, folder):
     # One minute is Slurm's shortest limit. The run is not told of it.
     arguments = ("rare-event.sbatch", "study.toml", "run.h5")
-    job = slurm.finish(slurm.submit(*arguments, cwd=folder, options=("--time=1",), SOLVE_SECONDS="0.05 0"))
+    job = slurm.finish(slurm.submit(*arguments, cwd=folder, options=("--time=1", "--nodes=3"), SOLVE_SECONDS="0.05 0"))
 
     assert ending(job) == ("COMPLETED", "0:0", 1)
     assert "the Slurm job is nearly at its end" in job["Log"]
     assert saved(folder, "run.h5") == uninterrupted(folder)
     assert saved(folder, "run.h5") != uninterrupted(folder, "seed=8")
     # The second allocation went on from the first one's work.
-    needed = sum(level["solves"] for level in hpcmlmc(folder, "status", "run.h5")["levels"])
-    assert 0 < solves(folder, 1) < needed - solves(folder, 0) / 2
+    first, second = (sum(solves(folder, allocation).values()) for allocation in (0, 1))
+    assert 0 < second < solves_needed(folder, "run.h5") - first / 2
 
 
 def test_a_job_gives_up_after_an_allocation_without_progress_though_its_launcher_loses_the_status(slurm, folder):
     (folder / "launcher.sh").write_text(FORGETFUL_LAUNCHER)
-    arguments = ("rare-event.sbatch", "study.toml", "run.h5", "--walltime", "15s")
+    arguments = ("rare-event.sbatch", "study.toml", "run.h5", "--walltime", "25s")
     variables = {"SOLVE_SECONDS": "0.05 600", "HPCMLMC_LAUNCHER": "sh launcher.sh"}
-    job = slurm.finish(slurm.submit(*arguments, cwd=folder, **variables))
+    job = slurm.finish(slurm.submit(*arguments, cwd=folder, options=("--nodes=3", "--ntasks=4"), **variables))
 
     assert ending(job) == ("FAILED", "1:0", 1)
     assert job["Log"].count("status 137") == 2
@@ -118,7 +42,7 @@ def test_a_job_gives_up_after_an_allocation_without_progress_though_its_launcher
 
 def test_a_cancelled_job_stays_cancelled(slurm, folder):
     number = slurm.submit("rare-event.sbatch", "study.toml", cwd=folder, SOLVE_SECONDS="0.05")
-    slurm.wait_for("a solve", (folder / "solves-0.txt").exists)
+    slurm.wait_for("a solve", lambda: solves(folder, 0))
     slurm.call("scancel", number)
     job = slurm.finish(number)
     assert (job["JobState"], job["Restarts"]) == ("CANCELLED", "0")
@@ -126,7 +50,7 @@ def test_a_cancelled_job_stays_cancelled(slurm, folder):
 
 def test_one_node_stops_on_usr1_and_goes_on_when_submitted_again(slurm, folder):
     number = slurm.submit("one-node.sbatch", "study.toml", cwd=folder, SOLVE_SECONDS="0.05")
-    slurm.wait_for("a solve", (folder / "solves-0.txt").exists)
+    slurm.wait_for("a solve", lambda: solves(folder, 0))
     slurm.call("scancel", "--batch", "--signal=USR1", number)
     job = slurm.finish(number)
     assert ending(job) == ("FAILED", "75:0", 0)
