@@ -1,5 +1,4 @@
 # hpcmlmc with Open MPI, PETSc and SLEPc, for multi-rank runs on one machine. See docs/guides/docker.md.
-# scripts/test-docker.sh runs these steps without an engine, and knows only the instructions that are used here.
 
 FROM debian:bookworm AS run
 
@@ -7,7 +6,7 @@ WORKDIR /opt/hpcmlmc
 # The system packages come first and alone, so that a change to the source does not install them again.
 COPY scripts/setup.sh scripts/apt-install.sh scripts/find_bindings.py scripts/
 RUN scripts/setup.sh --system \
-    && scripts/apt-install.sh make \
+    && scripts/apt-install.sh make procps \
     && rm -rf /var/lib/apt/lists/*
 
 # With the ids of the host's user, the files that a run leaves in /data are that user's.
@@ -27,8 +26,13 @@ ENV PATH=/opt/hpcmlmc/.venv/bin:$PATH
 ENV OMPI_MCA_rmaps_base_oversubscribe=1
 # A container may not read another process's memory, which is Open MPI's first choice for large messages.
 ENV OMPI_MCA_btl_vader_single_copy_mechanism=none
+# Apptainer mounts the user's home, whose Python packages would come before Debian's.
+ENV PYTHONNOUSERSITE=1
 WORKDIR /data
-CMD ["hpcmlmc", "--help"]
+# On TERM, mpirun kills the ranks within a second. It passes USR1 on, and the run saves and stops.
+STOPSIGNAL SIGUSR1
+ENTRYPOINT ["/opt/hpcmlmc/docker/entrypoint.sh"]
+CMD ["--help"]
 
 
 FROM run AS test

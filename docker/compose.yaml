@@ -20,12 +20,11 @@ services:
     build:
       <<: *build
       target: run
-    entrypoint: ["mpirun", "-n", "${RANKS:-3}", "hpcmlmc"]
+    environment:
+      RANKS: ${RANKS:-3}
     command: ["run", "/opt/hpcmlmc/configs/panel.toml"]
     volumes:
       - ${DATA:-..}:/data
-    # On TERM, mpirun kills the ranks within a second. It passes USR1 on, and the run saves and stops.
-    stop_signal: SIGUSR1
     stop_grace_period: 1m
 
   test:
