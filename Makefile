@@ -12,14 +12,14 @@ MPIRUN ?= mpirun
 MPI_SETTINGS = OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 OMPI_MCA_rmaps_base_oversubscribe=1 \
 	PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
 
-.PHONY: run env test lint validate bench paper test-pip test-slurm test-current test-docker
+.PHONY: run env test lint validate bench paper test-pip test-slurm test-current test-docker test-bindings test-lowest
 
 run: env
 	$(MPI_SETTINGS) $(MPIRUN) -n $(RANKS) $(BIN)/hpcmlmc run $(STUDY) $(ARGS)
 
 env: $(VENV)/.ready
 
-$(VENV)/.ready: pyproject.toml scripts/setup.sh scripts/find_bindings.py
+$(VENV)/.ready: pyproject.toml scripts/setup.sh scripts/find_bindings.py scripts/compile-bindings.sh
 	scripts/setup.sh $(VENV)
 	touch $@
 
@@ -53,7 +53,7 @@ test-pip: env
 	scripts/test-pip.sh $(BIN)/python
 
 test-slurm: env
-	scripts/apt-install.sh slurmctld slurmd slurm-client munge
+	scripts/apt-install.sh slurmctld slurmd slurm-client munge libpmix-dev iproute2
 	$(BIN)/pytest -m slurm --timeout 900 $(ARGS)
 
 test-docker:
@@ -61,3 +61,9 @@ test-docker:
 
 test-current: env
 	scripts/test-current.sh $(ARGS)
+
+test-bindings:
+	scripts/test-bindings.sh $(ARGS)
+
+test-lowest:
+	scripts/test-lowest.sh $(ARGS)

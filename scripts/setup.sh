@@ -63,5 +63,13 @@ fi
 numpy=$("$python" -c 'import numpy; print("numpy>=1.26,<2" if numpy.__version__ < "2" else "numpy>=2")')
 extras=${EXTRAS-test,lint}
 "$venv/bin/python" -m pip install --quiet --disable-pip-version-check "$numpy" --editable ".${extras:+[$extras]}"
-"$venv/bin/python" -c 'import mpi4py, petsc4py, slepc4py' || fail "the bindings do not import in $venv."
+# This loads the libraries without starting MPI, which a login node may not allow.
+"$venv/bin/python" -c '
+import mpi4py, petsc4py.lib, slepc4py.lib
+
+mpi4py.rc.initialize = False
+import mpi4py.MPI
+
+petsc4py.lib.ImportPETSc()
+slepc4py.lib.ImportSLEPc()' || fail "the bindings do not load in $venv."
 echo "setup: $venv/bin/hpcmlmc is ready"
