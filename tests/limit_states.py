@@ -97,7 +97,7 @@ def nearest(margin, dimension, start=0.1):
     constraint = {"type": "eq", "fun": lambda u: margin(u[None])[0] / abs(margin(np.zeros((1, dimension)))[0])}
     found = optimize.minimize(
         lambda u: u @ u, np.full(dimension, start), method="SLSQP", constraints=constraint, tol=1e-12,
-        options={"maxiter": 500},
+        jac="3-point", options={"maxiter": 500},
     )  # fmt: skip
     assert found.success
     return np.sqrt(found.fun)
