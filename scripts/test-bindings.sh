@@ -31,11 +31,11 @@ debian() (
     source scripts/builder.sh
     base=$(base_image)
     container=$("${buildah[@]}" from "$base")
-    "${buildah[@]}" copy --quiet --contextdir . "$container" . /hpcmlmc
+    "${buildah[@]}" copy --quiet --contextdir "$PWD" "$container" "$PWD" /hpcmlmc
     run=("${buildah[@]}" run --workingdir /hpcmlmc "$container" --)
     "${run[@]}" scripts/apt-install.sh libslepc-real3.18-dev libopenblas0-serial openmpi-bin gcc g++ make python3-dev \
         python3-venv
-    "${run[@]}" env "${settings[@]}" PETSC_DIR=/usr/lib/petsc SLEPC_DIR=/usr/lib/slepc make env
+    "${run[@]}" nice -n 15 env "${settings[@]}" PETSC_DIR=/usr/lib/petsc SLEPC_DIR=/usr/lib/slepc make env
     "${run[@]}" test -f .venv/.bindings
     scripts/offline.sh "${run[@]}" .venv/bin/pytest "${solver_tests[@]}"
 )
@@ -43,7 +43,7 @@ debian() (
 compiled() {
     conda_forge "slepc=$1=real*" c-compiler "python=3.1$((${1#*.} < 24 ? 2 : 3))"
     local loaded=(micromamba run --prefix "$libraries" env PETSC_DIR="$libraries" SLEPC_DIR="$libraries")
-    "${loaded[@]}" "${settings[@]}" make env VENV="$venv"
+    "${loaded[@]}" "${settings[@]}" nice -n 15 make env VENV="$venv"
     test -f "$venv/.bindings"
     "$venv/bin/python" -c "import petsc4py; assert petsc4py.__version__.startswith('$1.')"
     scripts/offline.sh "${loaded[@]}" "$venv/bin/pytest" "${solver_tests[@]}"
