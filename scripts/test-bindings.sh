@@ -13,7 +13,7 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 
 build=$(realpath -m "${BUILD:-build/bindings}")
-(($#)) || set -- debian 3.20 3.22 3.23 3.24 3.26 complex intel
+(($#)) || set -- debian 3.20 3.22 3.26 complex intel
 
 unset PYTHON PYTHONPATH PETSC_DIR PETSC_ARCH SLEPC_DIR
 # Optimising the bindings would take most of the time, and tests nothing of ours.
