@@ -29,10 +29,16 @@ def panel_on_one_host(tmp_path_factory):
     return hpcmlmc(tmp_path_factory.mktemp("panel"), "run", str(PANEL), *SMALL_MEAN, "--workers=1")
 
 
+def is_well_under_way(folder):
+    """Whether all three nodes are solving, and have done enough for the controller to hold some of it."""
+    done = solves(folder, 0)
+    return len(done) == 3 and sum(done.values()) > 400
+
+
 def test_three_hosts_give_the_bits_of_one_though_usr1_stops_them_on_the_way(slurm, site, folder):
     arguments = ("rare-event.sbatch", "study.toml", "run.h5")
-    number = slurm.submit(*arguments, cwd=folder, options=TWO_A_NODE, SOLVE_SECONDS="0.1 0.001", **site)
-    slurm.wait_for("solves on every node", lambda: len(solves(folder, 0)) == 3)
+    number = slurm.submit(*arguments, cwd=folder, options=TWO_A_NODE, SOLVE_SECONDS="0.05 0.001", **site)
+    slurm.wait_for("results from every node", lambda: is_well_under_way(folder))
     slurm.call("scancel", "--batch", "--signal=USR1", number)
     job = slurm.finish(number)
 
@@ -69,9 +75,7 @@ def test_when_a_node_dies_the_job_requeues_and_ends_on_the_others(slurm, site, v
     arguments = ("rare-event.sbatch", "study.toml", "run.h5", "--checkpoint-interval=1s")
     options = ("--nodes=2-3", "--ntasks=4")
     number = slurm.submit(*arguments, cwd=folder, options=options, SOLVE_SECONDS="0.05 0.001", **site)
-    slurm.wait_for(
-        "solves on every node", lambda: len(solves(folder, 0)) == 3 and sum(solves(folder, 0).values()) > 400
-    )
+    slurm.wait_for("results from every node", lambda: is_well_under_way(folder))
     assert slurm.show(number)["BatchHost"] == "node1"
     if silently:
         slurm.hosts[victim].unplug()
