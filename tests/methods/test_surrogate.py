@@ -9,7 +9,7 @@ from scipy.special import ndtr, ndtri
 from sklearn.base import clone
 
 from hpcmlmc import Study
-from hpcmlmc.methods.surrogate import kernel, planner
+from hpcmlmc.methods.surrogate import kernel, steps
 from hpcmlmc.methods.surrogate.kriging import Kriging
 from tests import counting, sensitive
 from tests.challenge import CHALLENGES
@@ -49,7 +49,7 @@ def test_a_probability_takes_few_solves(name):
 
 
 def test_without_its_search_a_surrogate_misses_the_steep_mode(monkeypatch):
-    monkeypatch.setattr(planner.Planner, "_radius", lambda self, assessment: 0.0)
+    monkeypatch.setattr(steps.StepChooser, "_radius", lambda self, assessment: 0.0)
     case = Learnable(lambda level, x: np.minimum(4.5 - x[0], 20 * (4 - x[1])), 2, 1 - ndtr(4.5) * ndtr(4))
     assert run(case.study()).estimate < case.truth / 2
     monkeypatch.undo()

@@ -1,5 +1,5 @@
 """Active-learning Kriging, for a solver so slow that a few hundred solves are all there are.
 
-`method.py` alternates between a round of planning and a batch of solves. `planner.py` is the algorithm: it fits a
-`Surrogate`, has `assessment.py` sample it for the answer and its error, and chooses the next batch.
+`run.py` alternates between a round of planning and a batch of solves. `planner.py` is that round: `modelling.py` fits
+the surrogate, `assessment.py` samples it for the answer and its error, and `steps.py` chooses the next batch.
 """

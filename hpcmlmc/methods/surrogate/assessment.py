@@ -116,6 +116,11 @@ class Assessment:
         """The error that is allowed."""
         return self.tolerance_at(self.estimate)
 
+    @property
+    def averages(self) -> bool:
+        """Whether the mean of the checks corrects the quantity."""
+        return self.goal.influence(self.sample) is not None
+
     def _largest(self, errors: Array) -> float:
         return float(errors[self.goal.governing(errors)])
 

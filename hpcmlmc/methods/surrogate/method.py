@@ -91,7 +91,8 @@ class Surrogate(Tolerance):
         if not (self.rel_tol or self.abs_tol):
             return self.model_copy(update=usual_tolerance(problem.quantity)).run(problem, runner)
         brief, earlier = self._brief(problem, runner.solves_left()), self._earlier_runs(problem)
-        quantity = short_digest(problem.quantity.model_dump(mode="json", exclude={"rel_tol", "abs_tol"}), self.level)
+        asked = problem.quantity.model_dump(mode="json", exclude={"rel_tol", "abs_tol"})
+        quantity = short_digest(asked, self.level, problem.seed)
         names = [margin.output for margin in brief.goal.margins]
         solver = BatchSolver(problem, runner, f"{STREAMS}{quantity}", names, brief.first_level, brief.depths)
         keys = self.model_dump(mode="json", exclude={"max_solves", "start_from"})

@@ -4,7 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import numpy as np
+
 from hpcmlmc.methods.surrogate.goals import Goal
+from hpcmlmc.methods.surrogate.solved import SolvedPoints
+from hpcmlmc.models.protocol import Model
 
 Purpose = Literal["start", "design", "learn", "levels", "explore", "gradient", "descent", "check"]
 
@@ -46,3 +50,15 @@ class Notes:
     weights: list[float] = field(default_factory=list)  # of the checks
     noisy_since: int = 0  # the points since which noise alone has exceeded the tolerance, or zero
     gaps: list[str] = field(default_factory=list)  # why the answer cannot be trusted, whatever its error
+
+
+@dataclass(frozen=True)
+class PlanningRound:
+    """All that one round of planning works on. It writes what it finds into the `notes`."""
+
+    brief: Brief
+    model: Model
+    solved: SolvedPoints
+    notes: Notes
+    left: int  # the calls of the model that may still be made
+    random: np.random.Generator

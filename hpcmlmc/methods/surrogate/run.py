@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from hpcmlmc.methods.normal_source import fingerprint
+from hpcmlmc.methods.subset.chains import generator
 from hpcmlmc.methods.surrogate import sizes
 from hpcmlmc.methods.surrogate.charts import pictures_of
 from hpcmlmc.methods.surrogate.earlier_runs import REPEATED, EarlierRuns, checked_points
@@ -36,7 +37,8 @@ def short_digest(*things: object) -> str:
 def _plan(brief: Brief, solved: SolvedPoints, notes: dict[str, Any], left: int, solve: Solve) -> dict[str, Any]:
     from hpcmlmc.methods.surrogate.planner import Planner  # which imports scikit-learn
 
-    return Planner(brief, solve.model, solved, Notes(**copy.deepcopy(notes)), left).plan()
+    own = Notes(**copy.deepcopy(notes))
+    return Planner(brief, solve.model, solved, own, left, generator(brief.seed, "surrogate", own.number)).plan()
 
 
 def _as_given(data: Any, solve: Solve) -> Any:

@@ -40,6 +40,11 @@ class SolvedPoints:
         )
 
     @property
+    def inputs(self) -> int:
+        """The normals of a point."""
+        return int(self.points.shape[1])
+
+    @property
     def is_solved(self) -> BoolArray:
         """Whether each point has outputs at each depth, (depths, n)."""
         return np.asarray(~np.isnan(self.outputs).any(axis=1))

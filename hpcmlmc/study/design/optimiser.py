@@ -123,7 +123,7 @@ class _Descent:
     def _constraint(self, z: Array) -> Array:
         levels, constraints = _INDEX_SCALE * z[self._count : -1], self.constraints
         together = constraints.together(levels) + _INDEX_SCALE * z[-1] - constraints.required
-        return np.concatenate([self._indices(self._design(z)) - levels, together]) / _INDEX_SCALE
+        return np.asarray(np.concatenate([self._indices(self._design(z)) - levels, together]) / _INDEX_SCALE)
 
     def _jacobian(self, z: Array) -> Array:
         slopes = self._slopes(self._design(z))[0] * self._scales / _INDEX_SCALE
