@@ -100,13 +100,13 @@ def _for_a_statistic(problem: Problem, budget: float) -> Iterator[Preference]:
     model, can, quantity = problem.model, capabilities_of(problem.model), problem.quantity
     if _has_reduced_model(problem):
         yield Preference("mlmc", "it samples the structure's reduced model, and corrects that with full solves")
-    yield from _surrogate(problem, budget, _SLOW_FOR_AN_AVERAGE, _MOST_AVERAGED_INPUTS)
     if (
         can.converges_from > 0
         and can.default_level is not None
         and isinstance(quantity, Mean | Variance | StandardDeviation)
     ):
         yield Preference("control-variates", "the model has a cheap analysis that follows its usual level closely")
+    yield from _surrogate(problem, budget, _SLOW_FOR_AN_AVERAGE, _MOST_AVERAGED_INPUTS)
     is_plain = (
         isinstance(quantity, Mean) and not quantity.cdf and model.dimension(model.max_level) <= _MOST_DENSITY_INPUTS
     )

@@ -174,6 +174,12 @@ def test_counted_failures_of_the_solver_add_their_region():
     assert result.estimate > 1.5 * ndtr(-3)
 
 
+def test_a_model_that_always_fails_ends_the_run_early():
+    result = run(Learnable(lambda level, x: np.nan * x[0], 2, 1.0).study(failures={"policy": "count"}))
+    assert (result.state, solves(result)) == ("short", 16)
+    assert "failed on nearly all points" in result.warnings[0]
+
+
 def test_a_failed_solve_among_the_far_points_of_many_inputs_stops_the_run_too():
     with pytest.raises(RuntimeError, match="failed: the model returned nan"):
         run(Learnable(lambda level, x: np.where(x[1] > 3, np.nan, 4 - x[0]), 10, ndtr(-4)).study())

@@ -146,3 +146,11 @@ def test_the_command_gives_one_answer_on_any_ranks_and_its_export_starts_another
     (solves,) = tmp_path.rglob("solves.csv")
     again = run(Study.from_file(path, {"method.start_from": str(solves), "seed": 2}))
     assert again.earlier_runs_used == result["levels"][0]["solves"]
+
+
+def test_plan_forecasts_a_slow_solver_without_running_it(tmp_path):
+    source = "def f(level, x, y):\n    return 3 - x\n"
+    path = write_study(tmp_path, source, quantity=below(0.0), method={"type": "surrogate"}, seconds_per_solve=600.0)
+    (level,) = cli_json("plan", path, "--ranks", 9, cwd=tmp_path)["levels"]
+    assert level["solves"] == pytest.approx(run(path).levels[0].solves, rel=0.5)
+    assert level["seconds"] == 600

@@ -21,6 +21,7 @@ from hpcmlmc.methods.surrogate.steps import Step, StepChooser
 # These are judgements.
 _MOST_CARRIED = 3.0  # of a failed check's factors. The fit to its solves takes up the rest
 _AGREEING = 1.5  # tolerances, within which a surrogate must stay when its checks are added to it
+_MOST_DESIGNS = 2  # on which the model may fail nearly throughout
 _WIDER = 1.5  # the growth of a factor from which the surrogate is sampled afresh
 
 
@@ -30,6 +31,8 @@ class Planner(PlanningRound):
     def plan(self) -> dict[str, Any]:
         """Return the answer so far, with the next batch and the notes unless the run ends, as plain data."""
         have, wanted = int(self.solved.is_solved[0].sum()), sizes.first_points(self.brief, self.solved.inputs)
+        if have < sizes.FEWEST_POINTS and self.notes.number >= _MOST_DESIGNS:
+            return {"result": None}
         if have < (wanted if self.notes.purpose == "start" else sizes.FEWEST_POINTS):
             points = exploration.first_design(
                 sizes.in_batches(self.brief, wanted - have), self.solved.points, self.random

@@ -114,7 +114,7 @@ class SurrogateRun:
         brief, solver = self.brief, self.solver
         usual = sizes.usual_solves(solver.inputs, brief.depths)
         more = np.array([max(wanted - count, count / 4) for wanted, count in zip(usual, counts, strict=False)])
-        more *= min(max(brief.budget - spent, 0) / more.sum(), 1.0)
+        more = more * min(max(brief.budget - spent, 0) / more.sum(), 1.0)
         planned = []
         for level, (count, added) in enumerate(zip(counts, more.tolist(), strict=False), brief.first_level):
             like = ChosenSolves(solver.name, level, np.empty((0, solver.inputs)), solver.names)
@@ -123,7 +123,7 @@ class SurrogateRun:
 
     def _last(self, plan: dict[str, Any]) -> Result:
         if not plan["result"]:
-            reason = f"{self.brief.ran_out} The model has failed on nearly all points, so there is nothing to fit."
+            reason = "The model has failed on nearly all points, so a surrogate has nothing to learn from."
             return Result(state="short", warnings=(reason,))
         self._checks = plan["checks"]
         stand_ins = StandIns(*map(np.array, plan["stand_ins"]))
