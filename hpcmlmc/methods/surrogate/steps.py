@@ -20,7 +20,7 @@ _MESH_SHARE = 0.7  # of the tolerance, above which a level is added
 _RADII = 2.5, 7.5  # the least and the greatest to which regions are looked for
 _RADIUS_SLACK, _RADIUS_STEP = 0.5, 2.0  # by which it may fall short, and by which it grows while no failure is known
 _MOST_SEARCHES = 4
-_PATIENCE = 96  # points, or four per input, before which no noise ends a run
+_PATIENCE = 192  # points, or four per input, before which no noise ends a run. With fewer, a kink may pass for noise
 
 Step = tuple[Purpose, Batch]
 
