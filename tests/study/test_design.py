@@ -248,6 +248,7 @@ def test_an_entry_of_a_list_is_a_variable():
         ({"variables": {AREA: [1, 2], key("load.men"): [1, 2]}}, "cannot set .*men is not a known key. Did you mean"),
         ({"variables": {AREA: [1, 2], key("load.cv"): [-1, 2]}}, "cannot set model.inputs.load.cv to -1"),
         ({"variables": {AREA: [1, 2], "model.max_level": [1, 3]}}, "takes only whole numbers"),
+        ({"variables": {AREA: [1, 2], "quantity.above": [1, 3]}}, "change what counts as failure.*quantity.below"),
         ({"minimise": key("aera")}, "is no variable. Did you mean model.inputs.area"),
         ({"minimise": {AREA: 0}}, "needs a weight that is not zero"),
         ({"minimise": "mass"}, 'only a model of the type "structure"'),

@@ -89,6 +89,12 @@ class DesignSpace:
             raise self.error(f"design.variables has {key}, which is a table and no number.{inner}")
         if isinstance(value, list):
             raise self.error(f"design.variables has {key}, which is a list. Name an entry, as in {key}[0].")
+        if value is None and key.endswith((".below", ".above")) and not key.startswith("model."):
+            thresholds = ", ".join(own for _, own in self._conditions)
+            raise self.error(
+                f"design.variables has {key}, which the study does not set, so it would change what counts as failure. "
+                f"The thresholds with a target are: {thresholds}."
+            )
         return value if isinstance(value, float) and span.low <= value <= span.high else (span.low + span.high) / 2
 
     def _check(self) -> None:
