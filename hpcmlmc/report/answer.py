@@ -6,7 +6,7 @@ from statistics import NormalDist
 from typing import Any
 
 from hpcmlmc import _format as fmt
-from hpcmlmc.report import facts
+from hpcmlmc.report import design, facts
 from hpcmlmc.report.facts import Lines
 from hpcmlmc.runtime.result import Result
 
@@ -124,9 +124,15 @@ def _nominal(result: Result) -> Lines:
     return lines
 
 
+def _one_in(probability: float) -> str:
+    return f"{float(f'{1 / probability:.3g}'):,.16g}"
+
+
 def _targets(result: Result) -> Lines:
-    targets = {row.get("quantity", ""): row["target"] for row in result.details.get("design_trials", [])}
-    return [(f"Target{name and f' of {name}'}", f"a probability of at most {most:g}") for name, most in targets.items()]
+    return [
+        (f"Target{name and f' of {name}'}", f"a probability of at most {most:g}, or 1 in {_one_in(most)}")
+        for name, most in design.targets(result).items()
+    ]
 
 
 def lines(result: Result) -> Lines:

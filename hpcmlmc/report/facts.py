@@ -4,6 +4,7 @@ import math
 from typing import Any, Literal
 
 from hpcmlmc import _format as fmt
+from hpcmlmc.report import design
 from hpcmlmc.report.labels import LABELS, OF_THE_ANSWER, LineLabel
 from hpcmlmc.runtime.result import Result, result_from
 
@@ -51,7 +52,7 @@ def state(result: Result) -> str:
     if result.converged and any(map(is_unchecked, result.details.get("results", {}).values())):
         return "UNCHECKED: it finished, but some of its quantities have no tolerance or no error estimate"
     if not is_unchecked(result):
-        return STATE_TEXTS[result.state]
+        return design.state(result) or STATE_TEXTS[result.state]
     return f"UNCHECKED: it finished, but has no {'tolerance' if math.isfinite(result.rmse) else 'error estimate'}"
 
 

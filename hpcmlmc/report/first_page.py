@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from hpcmlmc.report import answer, drivers, facts, inputs, pictures
+from hpcmlmc.report import answer, design, drivers, facts, inputs, pictures
 from hpcmlmc.report.canvas import CaptionedFigure
 from hpcmlmc.report.elements import fact_list, figure, grid, note, noted_table, section
 from hpcmlmc.report.markup import Markup, tag
@@ -49,20 +49,14 @@ def _state(result: Result) -> Markup:
     return tag("p", _CONVERGED if colour == "converged" else state, class_=f"state {colour}")
 
 
-def _design(result: Result) -> str:
-    if result.meets_target:
-        return "This design meets the target, as an independent run has confirmed."
-    return "This design is NOT confirmed to meet the target."
-
-
 def the_answer(result: Result) -> Parts:
     """Show one quantity's question and answer."""
-    tables, is_design = detail_tables(result), "meets_target" in result.details
+    tables, is_design = detail_tables(result), design.is_design(result)
     is_single = not result.details.keys() & {"sweep", "results"}
     asked = answer.question(result)
     return [
         tag("p", asked, class_="question") if asked else None,
-        tag("p", _design(result), class_="answer") if is_design else None,
+        tag("p", design.verdict(result), class_="answer") if is_design else None,
         noted_table(tables.get("design_variables")),
         tag("p", answer.in_words(result), class_="question" if is_design else "answer") if is_single else None,
         fact_list(answer.lines(result)),
@@ -138,9 +132,9 @@ def first_page(name: str, record: Record, drawn: Drawn) -> Markup:
         "div",
         tag("p", ", ".join(filter(None, [name, date and f"run on {date}"])), class_="name"),
         tag("h1", title or name.removesuffix(".h5")),
-        _of_each(result.results) if "results" in result.details and "meets_target" not in result.details else None,
+        _of_each(result.results) if "results" in result.details and not design.is_design(result) else None,
         *the_answer(result),
-        _of_each(result.results) if "results" in result.details and "meets_target" in result.details else None,
+        _of_each(result.results) if "results" in result.details and design.is_design(result) else None,
         figure(drawn.get("sweep")),
         tag("h2", "The model" if inputs.is_users_own(record) else "The structure") if about or picture else None,
         tag("p", about) if about else None,

@@ -44,7 +44,7 @@ _ONE_SIDED = "{}, one-sided with 95% confidence"
 _BETA = "Reliability index β"
 
 OF_THE_ANSWER = frozenset(
-    {"lower_bound", "upper_bound", "knockdown", "governing", "references", "meets_target", "objective"}
+    {"lower_bound", "upper_bound", "knockdown", "governing", "references", "objective"}
     | {"weibull_shape", "weibull_scale", "design_variables", "conditions", "runs", "size_effect", "cdf", "indices"}
     | {"parts", "envelope", "nominal_modes"}
 )
@@ -286,7 +286,9 @@ LABELS: dict[str, Label] = {
     "results": NoLabel("each is shown as a result of its own"),
     # A design
     "design": NoLabel("the table of the variables has it"),
-    "meets_target": LineLabel("Confirmed to meet the target"),
+    "meets_target": NoLabel("the headline says so"),
+    "design_outcome": NoLabel("the headline says so"),
+    "design_targets": NoLabel("they are shown under the answer"),
     "design_goal": LineLabel("The design is to"),
     "objective": LineLabel("Its objective"),
     "design_variables": TableLabel(

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from hpcmlmc.report import answer, drivers, facts
+from hpcmlmc.report import answer, design, drivers, facts
 from hpcmlmc.report.markup import Markup, tag
 from hpcmlmc.report.tables import TextTable, detail_tables, levels_table
 from hpcmlmc.runtime.result import Result
@@ -47,9 +47,12 @@ def _answer(result: Result, name: str) -> Markup:
 def summary_html(result: Result, title: str | None) -> str:
     """Show each quantity's answer, and then the solves and the warnings."""
     whole = [("State", facts.state(result)), *facts.method_and_costs(result, is_summary=True)]
+    has_own_tables = design.is_design(result) and "results" in result.details
     return tag(
         "div",
         tag("h3", title) if title else None,
+        tag("h4", design.verdict(result)) if design.is_design(result) else None,
+        *(_table(table) for table in detail_tables(result).values() if has_own_tables and table.is_in_summary),
         *(_answer(each, name) for name, each in facts.by_name(result).items()),
         tag("div", tag("h4", "The whole run"), _lines(whole)) if "results" in result.details else None,
         _table(levels_table(result)) if result.levels else None,

@@ -2,13 +2,14 @@
 
 import shlex
 
+from hpcmlmc.report.design import is_design
 from hpcmlmc.report.facts import Lines
 from hpcmlmc.runtime.storage.record import Record
 
 
 def command(record: Record) -> str:
     """Return the command that gives the run's answer. A study that came from no file is taken to be in study.toml."""
-    verb = "design" if "design_goal" in record.result.details else "run"
+    verb = "design" if is_design(record.result) else "run"
     words = f"hpcmlmc {verb} {record.artifacts.get('origin', {}).get('arguments', 'study.toml')}"
     if sweep := record.artifacts.get("sweep"):
         values = ",".join(point["given"] for point in sweep["points"])

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from hpcmlmc import _format as fmt
-from hpcmlmc.report import answer, drivers, facts
+from hpcmlmc.report import answer, design, drivers, facts
 from hpcmlmc.report.labels import OF_THE_ANSWER
 from hpcmlmc.report.tables import TextTable, detail_tables, levels_table
 from hpcmlmc.runtime.result import Result
@@ -63,13 +63,15 @@ def _wrapped(text: str, first: str = "  ", others: str = "  ") -> str:
 def _answer(result: Result, name: str = "") -> list[str]:
     """Lay out one quantity's question and answer, and what drives it."""
     headline = ", ".join(filter(None, [facts.headline(result), answer.odds(result)]))
-    lines = [answer.question(result), f"{name}: {headline}" if name else headline]
+    lines = [answer.question(result), design.verdict(result)]
+    lines += tables(result, True, {"design_variables"}.__contains__)
+    if "results" not in result.details:
+        lines.append(f"{name}: {headline}" if name else headline)
     lines.append(listing([("State", facts.state(result)), *answer.lines(result)]))
     table = drivers.drivers_table(result)
     driven = titled(table) if table else _wrapped(drivers.why_none(result))
-    design = tables(result, True, {"design_variables"}.__contains__)
     others = tables(result, True, (OF_THE_ANSWER - {"design_variables"}).__contains__)
-    return ["\n".join(filter(None, lines)), *design, driven, *others]
+    return ["\n".join(filter(None, lines)), driven, *others]
 
 
 def _limits(result: Result) -> str:
@@ -87,7 +89,7 @@ def summary(result: Result, path: Path | None, title: str | None = None) -> str:
     closing = [*facts.errors(result), *facts.method_and_costs(result, is_summary=True)]
     closing += [("Run file", str(path))] if path else []
     levels, named = titled(levels_table(result)) if result.levels else "", result.details.get("results", {})
-    answers = _answer(result) if not named or "design_goal" in result.details else []
+    answers = _answer(result) if not named or design.is_design(result) else []
     numerics = []
     for name, each in named.items():
         answers += _answer(each, name)

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import hpcmlmc
+from hpcmlmc.report.summary import summary
 from hpcmlmc.runtime.result import Result
 from hpcmlmc.study.design.calibration import upper_limit
 from hpcmlmc.study.design.space import DesignSpace
@@ -149,6 +150,10 @@ def test_with_no_design_in_the_ranges_the_nearest_is_given_after_one_trial(high,
     assert result.estimate == pytest.approx(TIE.probabilities(high), rel=0.2)
     assert words in result.warnings[0]
     assert len(result.design_trials) == 1
+    headline = summary(result, None).splitlines()[1]
+    assert ("No design in the ranges meets" if high == 70 else "NOT confirmed") in headline
+    assert result.rmse <= result.tolerance
+    assert "short of its tolerance" not in summary(result, None)
 
 
 @pytest.mark.parametrize("method", ["form", "subset", "mc"])
@@ -310,6 +315,8 @@ def test_a_design_that_is_stopped_again_and_again_ends_the_same_and_repeats_no_s
         solves = hpcmlmc.load(tmp_path / "run.h5").solves()
         kept = set(zip(*(solves[name].tolist() for name in ("level", AREA, "strength", "load")), strict=True))
         states.append((result.state, result.meets_target))
+        assert "at most 0.001, or 1 in 1,000" in summary(result, None)
+        assert ("The search has not finished" in summary(result, None)) == (result.state == "stopped")
         assert hpcmlmc.load(tmp_path / "run.h5").design == result.design
     assert states == [("stopped", False)] * 4 + [("converged", True)]
     assert (numbers(result), result.design_trials) == (numbers(whole), whole.design_trials)

@@ -71,7 +71,8 @@ class _DesignRun:
             own, whole = (budget_warning(int(count), "").removesuffix(".") for count in (share, self._budget))
             warnings = [warning.replace(own, f"This run's share of t{whole[1:]}") for warning in warnings]
         details = outcome.design_details(self.space, design, self._trials, shown if self._ending else None)
-        details |= {"design_solves": self._spent} | result.details
+        ending = outcome.ending(self._search, shown, self._is_cut_short) if self._ending else "unfinished"
+        details |= {"design_outcome": ending, "design_solves": self._spent} | result.details
         result = replace(result, details=details, warnings=(*reasons, *warnings))
         constants = {name: value for name, value in stage.solves.constants.items() if name not in self.space.varied}
         solves = replace(stage.solves, constants=constants)

@@ -43,6 +43,7 @@ def design_details(space: DesignSpace, design: Design, trials: Sequence[Trial], 
     return {
         "design": space.named(design),
         "meets_target": bool(shown and shown.confirms),
+        "design_targets": {each.name: each.target for each in space.requirements},
         "design_goal": space.describe_objective(),
         "objective": space.objective(design),
         "design_variables": variables,
@@ -78,11 +79,25 @@ def at_design(space: DesignSpace, design: Design, stage: Record, trial: Trial | 
     return replace(record, result=result)
 
 
+def _is_out_of_reach(search: DesignSearch, trial: Trial) -> bool:
+    """Say whether the search has found no safe design, and a trial has shown that its safest is unsafe."""
+    needs = trial.expectations.items()
+    return bool(search.shortfall) and any(trial.results[n].interval[0] > each.requirement.target for n, each in needs)
+
+
+def ending(search: DesignSearch, shown: Trial | None, is_cut_short: bool) -> str:
+    """Name the way in which a design has ended, given the trial that it shows."""
+    if shown and shown.confirms:
+        return "cut short" if is_cut_short else "confirmed"
+    return "out of reach" if shown and not is_cut_short and _is_out_of_reach(search, shown) else "unconfirmed"
+
+
 def why_unconfirmed(search: DesignSearch, trial: Trial, trials: int) -> str:
     """Explain why a design that has ended has no confirmation, given its nearest trial."""
     if trial.passes:
         return "This design is within the target by a run that ended short of its tolerance, which confirms nothing."
-    name = next(name for name in trial.expectations if not trial.meets(name))
+    missed = {name: each.requirement.target for name, each in trial.expectations.items() if not trial.meets(name)}
+    name = max(missed, key=lambda name: trial.results[name].interval[0] > missed[name])  # a sure miss comes first
     result, target = trial.results[name], trial.expectations[name].requirement.target
     what = name or "the probability"
     if math.isnan(trial.limit(name)):
