@@ -15,6 +15,7 @@ Row = dict[str, Any]
 # These are judgements of what fits on a first page.
 _SHOWN, _SMALLEST = 5, 0.02
 _ROUNDS_TO_NOTHING = 0.005
+_WORTH_A_DOUBT = 0.1  # the upper limit of a share, from which an input that has no row is named
 _MOST_VALUES = 12  # of one list, in a cell
 
 _SIDES = {"high": "high", "low": "low", "either": "off either way"}
@@ -78,6 +79,21 @@ def _typical_note(result: Result) -> str:
     return f"The typical failure is {result.typical_failure_from}."
 
 
+def _of_the_others(result: Result) -> str:
+    """Say what is known of the inputs that have no row. One that too few samples have left at 0 may still matter."""
+    if not (others := result.drivers[len(leading(result)) :]):
+        return ""
+    rest = max(1 - sum(row["share"] for row in leading(result)), 0.0)
+    limits = {row["input"]: Z95 * (row["share_error"] or 0.0) for row in others if row["share"] < _SMALLEST}
+    doubtful = sorted((name for name in limits if limits[name] >= _WORTH_A_DOUBT), key=lambda name: -limits[name])
+    known = f" All other inputs have {rest:.0%}." if rest >= _ROUNDS_TO_NOTHING else ""
+    if not doubtful:
+        return known or " All other inputs have no share that shows."
+    named = ", ".join(f"{name} (up to {limits[name]:.0%})" for name in doubtful[:_SHOWN])
+    more = f" and {len(doubtful) - _SHOWN:,} more" if len(doubtful) > _SHOWN else ""
+    return f"{known} The run met too few failures to rule out a share for {named}{more}."
+
+
 def drivers_table(result: Result) -> TextTable | None:
     """Make the table of the leading drivers, each with its value in a typical failure."""
     if not (shown := leading(result)):
@@ -88,9 +104,7 @@ def drivers_table(result: Result) -> TextTable | None:
         for row in shown
     ]
     note = "The further an input lies from its usual values in the failures, the larger its share."
-    if len(result.drivers) > len(shown):
-        rest = max(1 - sum(row["share"] for row in shown), 0.0)
-        note += f" All other inputs have {f'{rest:.0%}' if rest >= _ROUNDS_TO_NOTHING else 'no share that shows'}."
+    note += _of_the_others(result)
     note += f" The shares are from {result.drivers_from}. {_typical_note(result)}"
     header = ["Input", "Share", "Fails when", "Mean", "In a typical failure"]
     return TextTable("What drives failure", header, rows, note, is_numeric=False)

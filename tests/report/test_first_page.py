@@ -1,0 +1,28 @@
+"""A first page says no more than its numbers do, in words that need no knowledge of the product."""
+
+import pytest
+
+from hpcmlmc.report.page import page
+from hpcmlmc.report.summary import summary
+from tests.report.test_figures import record_of
+
+
+def pages_of(details):
+    """The first page, and the others."""
+    return page({"run.h5": record_of(details=details)}).partition('class="part"')[::2]
+
+
+def drivers_with(error):
+    rows = [("a", 0.6, 0.08), ("b", 0.4, 0.08), ("twin", 0.0, error), ("idle", 0.0, 0.01)]
+    return {
+        "drivers": [{"input": name, "share": share, "share_error": e, "side": None} for name, share, e in rows],
+        "drivers_from": "32 failing samples",
+        "typical_failure_from": "sample level-2:4366, which fails",
+    }
+
+
+def test_an_input_that_too_few_failures_leave_in_doubt_is_not_said_to_have_no_share():
+    doubtful, sure = (pages_of(drivers_with(error))[0] for error in (0.11, 0.01))
+    assert "rule out a share for twin (up to 22%)." in doubtful
+    assert "no share that shows" not in doubtful
+    assert "no share that shows" in sure
