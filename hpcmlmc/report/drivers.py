@@ -94,7 +94,12 @@ def _of_the_others(result: Result) -> str:
     return f"{known} The run met too few failures to rule out a share for {named}{more}."
 
 
-def drivers_table(result: Result) -> TextTable | None:
+def sources(result: Result) -> str:
+    """Say which samples the shares and the typical failure come from, if there are shares."""
+    return f"The shares are from {result.drivers_from}. {_typical_note(result)}" if leading(result) else ""
+
+
+def drivers_table(result: Result, *, has_sources: bool = True) -> TextTable | None:
     """Make the table of the leading drivers, each with its value in a typical failure."""
     if not (shown := leading(result)):
         return None
@@ -105,7 +110,7 @@ def drivers_table(result: Result) -> TextTable | None:
     ]
     note = "The further an input lies from its usual values in the failures, the larger its share."
     note += _of_the_others(result)
-    note += f" The shares are from {result.drivers_from}. {_typical_note(result)}"
+    note += f" {sources(result)}" if has_sources else ""
     header = ["Input", "Share", "Fails when", "Mean", "In a typical failure"]
     return TextTable("What drives failure", header, rows, note, is_numeric=False)
 

@@ -71,11 +71,12 @@ def _more_of_the_answer(record: Record, drawn: Drawn) -> Parts:
 def _numerics(record: Record, drawn: Drawn) -> Parts:
     result = record.result
     tables = [table for key, table in detail_tables(result).items() if key not in OF_THE_ANSWER]
-    own = _pictures(record, drawn, *pictures.of_methods(record))
+    own, sources = _pictures(record, drawn, *pictures.of_methods(record)), drivers.sources(result)
     return [
         section("Error budget", fact_list(facts.errors(result)), figure(drawn.get("error-budget"))),
         section("Levels", noted_table(levels_table(result)) if result.levels else None, figure(drawn.get("levels"))),
         section("Convergence history", figure(drawn.get("history"))),
+        section("Samples behind what drives the answer", tag("p", sources) if sources else None),
         section("Details of the method", *own, *(noted_table(table, is_titled=True) for table in tables)),
     ]
 

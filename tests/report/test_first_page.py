@@ -26,3 +26,9 @@ def test_an_input_that_too_few_failures_leave_in_doubt_is_not_said_to_have_no_sh
     assert "rule out a share for twin (up to 22%)." in doubtful
     assert "no share that shows" not in doubtful
     assert "no share that shows" in sure
+
+
+def test_the_address_of_a_sample_goes_with_the_numerics():
+    first, rest = pages_of(drivers_with(0.01))
+    assert "level-2:4366" not in first
+    assert "32 failing samples. The typical failure is sample level-2:4366" in rest
