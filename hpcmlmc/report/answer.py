@@ -76,9 +76,8 @@ def in_words(result: Result) -> str:
     """Give the answer as a sentence."""
     if math.isnan(result.estimate):
         return "There is no estimate yet."
-    if rows := result.details.get("indices"):
-        first = max(rows, key=lambda row: row["total"] or 0.0)
-        return f"{first['input']} matters most: it has a part in {first['total']:.0%} of the variance."
+    if result.details.get("indices"):
+        return f"{facts.headline(result)}."
     subject = "probability" if facts.is_probability(result) else _name_and_unit(result.quantity)[0]
     more = f", or {odds(result)}" if odds(result) else ", with 95% confidence" if "below" in value(result) else ""
     return f"The {subject} is {value(result)}{more}{', unchecked' if facts.is_unchecked(result) else ''}."

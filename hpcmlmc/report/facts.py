@@ -4,7 +4,7 @@ import math
 from typing import Any, Literal
 
 from hpcmlmc import _format as fmt
-from hpcmlmc.report import design
+from hpcmlmc.report import design, sensitivity
 from hpcmlmc.report.labels import LABELS, OF_THE_ANSWER, LineLabel
 from hpcmlmc.runtime.result import Result, result_from
 
@@ -67,6 +67,8 @@ def headline(result: Result) -> str:
     if result.estimate == 0 and is_probability(result) and result.interval[1] > 0:
         return f"{result.quantity} < {fmt.error(result.interval[1])}, with 95% confidence"
     caveat = ", unchecked" if is_unchecked(result) else ""
+    if result.details.get("indices"):
+        return f"{sensitivity.what_matters_most(result)}{caveat}"
     error = result.std_error if math.isnan(result.rmse) else result.rmse
     return f"{result.quantity} = {fmt.number(result.estimate, error)}{caveat}"
 

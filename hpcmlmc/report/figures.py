@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from hpcmlmc import _format as fmt
-from hpcmlmc.report import facts, pictures
+from hpcmlmc.report import facts, pictures, sensitivity
 from hpcmlmc.report.canvas import BLUE, GREY, ORANGE, STYLE, CaptionedFigure, canvas, log_scale, plain_ticks
 from hpcmlmc.report.comparing import sweeps
 from hpcmlmc.report.distribution import distribution, output_label
@@ -162,9 +162,9 @@ def cdf(record: Record) -> CaptionedFigure | None:
 
 def indices(record: Record) -> CaptionedFigure | None:
     """Plot the largest Sobol indices, with their 95% intervals."""
-    if not (every := record.result.details.get("indices")):
+    if not (every := sensitivity.ranked(record.result)):
         return None
-    rows = sorted(every, key=lambda row: -(row["total"] or 0.0))[:_MOST_INDICES]
+    rows = every[:_MOST_INDICES]
     figure, axes = canvas(height=0.75 + 0.27 * len(rows))
     bars = ("total", "With its interactions (total index)", BLUE), ("first", "Alone (first-order index)", "#9dbfe3")
     for offset, (key, label, colour) in zip((-0.2, 0.2), bars, strict=True):

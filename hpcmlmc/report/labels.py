@@ -257,7 +257,7 @@ LABELS: dict[str, Label] = {
     "steps": LineLabel("Time steps"),
     "nominal": NoLabel("a sweep makes its table of the size effect from it"),
     # Sobol indices
-    "leading_input": LineLabel("Input that matters most"),
+    "leading_input": NoLabel("the headline names it, with any that are too close to it to rank"),
     "indices": TableLabel(
         "Sobol indices",
         {
@@ -268,7 +268,7 @@ LABELS: dict[str, Label] = {
             "total_error": "Its error",
         },
         "The first-order index is the share of the output's variance that an input causes alone. The total index adds "
-        "what it causes together with others.",
+        "what it causes together with others. A 95% interval is about two errors each way.",
     ),
     # Several quantities
     "conditions": TableLabel(

@@ -1,11 +1,11 @@
 """A result's tables as text, the same on a terminal and on a page."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from hpcmlmc import _format as fmt
-from hpcmlmc.report import facts
+from hpcmlmc.report import facts, sensitivity
 from hpcmlmc.report.labels import LABELS, NoLabel, TableLabel
 from hpcmlmc.runtime.result import Result, result_from
 
@@ -75,10 +75,25 @@ def _distribution(result: Result) -> TextTable:
     return TextTable("Distribution", ["Probability of a lower value", "Value", "95% band from", "to"], rows)
 
 
+def _index_cells(row: dict[str, Any], key: str) -> list[str]:
+    value, error = (math.nan if row[each] is None else row[each] for each in (key, f"{key}_error"))
+    return [fmt.number(value, error), fmt.error(error)]
+
+
+def _indices(result: Result, table: TextTable) -> TextTable:
+    """Rank the inputs, and give each index the digits that its error leaves."""
+    rows = sensitivity.ranked(result)
+    return replace(
+        table, rows=[[row["input"], *_index_cells(row, "first"), *_index_cells(row, "total")] for row in rows]
+    )
+
+
 def detail_tables(result: Result) -> dict[str, TextTable]:
     """Make the tables of the details, by their keys. A sweep's runs or a distribution's quantiles come first."""
     tabular = tabular_details(result).items()
     found = {key: _detail_table(key, rows) for key, rows in tabular if not isinstance(LABELS.get(key), NoLabel)}
+    if "indices" in found:
+        found["indices"] = _indices(result, found["indices"])
     if "sweep" in result.details:
         return {"runs": _runs(result)} | found
     if result.details.get("cdf"):

@@ -32,3 +32,16 @@ def test_the_address_of_a_sample_goes_with_the_numerics():
     first, rest = pages_of(drivers_with(0.01))
     assert "level-2:4366" not in first
     assert "32 failing samples. The typical failure is sample level-2:4366" in rest
+
+
+@pytest.mark.parametrize(
+    ("second", "words"),
+    [(0.2, "b matters most: it has a part in 45% ± 2% of"), (0.44, "b and a matter most, and are too close to rank")],
+)
+def test_an_input_matters_most_only_if_the_errors_can_tell(second, words):
+    totals = {"a": second, "b": 0.45, "c": 0.1}
+    rows = [{"input": k, "first": v, "first_error": 0.01, "total": v, "total_error": 0.01} for k, v in totals.items()]
+    text = summary(record_of(details={"indices": rows}).result, None)
+    assert words in pages_of({"indices": rows})[0]
+    assert words in text
+    assert [line.split()[0] for line in text.splitlines() if line.endswith("  0.010")] == ["b", "a", "c"]
