@@ -32,11 +32,21 @@ def event(result: Result) -> str:
     return "the " + conditions.replace(" < ", " is below ").replace(" > ", " is above ")
 
 
+def _what_is_held(result: Result) -> str:
+    """Name the probability of a design, without the value of a limit that is itself what is sought."""
+    if not facts.is_probability(result):
+        return "each probability"
+    if not any(map(design.is_threshold, result.details.get("design", ()))):
+        return f"the probability that {event(result)}"
+    if len(parts := re.split(r"(?<= is below | is above )", event(result))) > 2:
+        return "the probability of failure"
+    return f"the probability that {parts[0]}the limit"
+
+
 def question(result: Result) -> str:
     """Ask what the run answers. A run of several quantities has no one question, unless it has a design."""
-    if "design_goal" in result.details:
-        subject = f"the probability that {event(result)}" if facts.is_probability(result) else "each probability"
-        return f"Which design will {result.design_goal}, and keep {subject} within its target?"
+    if design.is_design(result):
+        return f"Which design will {design.goal(result)}, and keep {_what_is_held(result)} within its target?"
     if "results" in result.details or not result.quantity:
         return ""
     name = _name_and_unit(result.quantity)[0]
@@ -107,7 +117,8 @@ def _margin(row: dict[str, Any]) -> str:
     distance = with_unit(fmt.number(abs(row["value"] - row["threshold"])), row["unit"])
     size = distance if row["margin"] is None else f"{100 * abs(row['margin']):,.1f}%"
     side = "above" if row["value"] >= row["threshold"] else "below"
-    return f"{size} {side} the limit of {limit}, {'ON THE FAILING SIDE' if row['fails'] else 'on the safe side'}"
+    verdict = "ON THE FAILING SIDE" if row["fails"] else "on the safe side before any scatter"
+    return f"{size} {side} the limit of {limit}, {verdict}"
 
 
 def _nominal(result: Result) -> Lines:
@@ -139,6 +150,7 @@ def lines(result: Result) -> Lines:
     has_interval = math.isfinite(result.rmse) and "indices" not in result.details
     interval = [("95% interval", with_unit(facts.interval(result), unit(result)))] if has_interval else []
     own = facts.details(result, part="answer")
+    own += design.objective(result)
     return [*interval, *_targets(result), *facts.data_range(result), *_reliability(result), *_nominal(result), *own]
 
 

@@ -49,15 +49,31 @@ def _state(result: Result) -> Markup:
     return tag("p", _CONVERGED if colour == "converged" else state, class_=f"state {colour}")
 
 
-def the_answer(result: Result) -> Parts:
+def _variable(record: Record, key: str) -> Markup:
+    """Say what a design's variable is, over its key."""
+    name, parameter = design.parts_of(key)
+    meaning = "" if design.is_threshold(key) else inputs.meaning(record, name)
+    words = design.variable_name(key).removeprefix("the ")
+    if meaning:
+        words = f"{meaning[0].upper()}{meaning[1:]}{parameter and f', its {parameter}'}"
+    return tag("span", f"{words} ", tag("small", key))
+
+
+def _the_design(record: Record, table: TextTable) -> Markup | None:
+    rows = [[_variable(record, key), tag("strong", value), span] for key, value, span in table.rows]
+    return noted_table(replace(table, rows=rows))
+
+
+def the_answer(record: Record) -> Parts:
     """Show one quantity's question and answer."""
+    result = record.result
     tables, is_design = detail_tables(result), design.is_design(result)
     is_single = not result.details.keys() & {"sweep", "results"}
     asked = answer.question(result)
     return [
         tag("p", asked, class_="question") if asked else None,
         tag("p", design.verdict(result), class_="answer") if is_design else None,
-        noted_table(tables.get("design_variables")),
+        _the_design(record, tables["design_variables"]) if "design_variables" in tables else None,
         tag("p", answer.in_words(result), class_="question" if is_design else "answer") if is_single else None,
         fact_list(answer.lines(result)),
         _state(result),
@@ -133,7 +149,7 @@ def first_page(name: str, record: Record, drawn: Drawn) -> Markup:
         tag("p", ", ".join(filter(None, [name, date and f"run on {date}"])), class_="name"),
         tag("h1", title or name.removesuffix(".h5")),
         _of_each(result.results) if "results" in result.details and not design.is_design(result) else None,
-        *the_answer(result),
+        *the_answer(record),
         _of_each(result.results) if "results" in result.details and design.is_design(result) else None,
         figure(drawn.get("sweep")),
         tag("h2", "The model" if inputs.is_users_own(record) else "The structure") if about or picture else None,

@@ -44,7 +44,7 @@ _ONE_SIDED = "{}, one-sided with 95% confidence"
 _BETA = "Reliability index β"
 
 OF_THE_ANSWER = frozenset(
-    {"lower_bound", "upper_bound", "knockdown", "governing", "references", "objective"}
+    {"lower_bound", "upper_bound", "knockdown", "governing", "references"}
     | {"weibull_shape", "weibull_scale", "design_variables", "conditions", "runs", "size_effect", "cdf", "indices"}
     | {"parts", "envelope", "nominal_modes"}
 )
@@ -290,10 +290,8 @@ LABELS: dict[str, Label] = {
     "design_outcome": NoLabel("the headline says so"),
     "design_targets": NoLabel("they are shown under the answer"),
     "design_goal": LineLabel("The design is to"),
-    "objective": LineLabel("Its objective"),
-    "design_variables": TableLabel(
-        "The design", {"variable": "Variable", "value": "Value", "low": "Range from", "high": "to"}
-    ),
+    "objective": NoLabel("it is shown under the answer, with what it is"),
+    "design_variables": NoLabel("they are shown as the table of the design"),
     "design_trials": TableLabel(
         "Independent runs at proposed designs",
         {

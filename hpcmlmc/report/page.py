@@ -104,7 +104,7 @@ def _article(name: str, record: Record) -> Markup:
         drawn = figures.of_quantity(part)
         if quantity:
             front = [
-                *first_page.the_answer(part.result),
+                *first_page.the_answer(part),
                 figure(drawn.get("sweep")),
                 first_page.what_drives(part, drawn),
             ]

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from hpcmlmc import _format as fmt
-from hpcmlmc.report import facts, sensitivity
+from hpcmlmc.report import design, facts, sensitivity
 from hpcmlmc.report.labels import LABELS, NoLabel, TableLabel
 from hpcmlmc.runtime.result import Result, result_from
 
@@ -92,6 +92,9 @@ def detail_tables(result: Result) -> dict[str, TextTable]:
     """Make the tables of the details, by their keys. A sweep's runs or a distribution's quantiles come first."""
     tabular = tabular_details(result).items()
     found = {key: _detail_table(key, rows) for key, rows in tabular if not isinstance(LABELS.get(key), NoLabel)}
+    if rows := design.variable_rows(result):
+        header = ["Variable", "Value", "Allowed range"]
+        found = {"design_variables": TextTable("The design", header, rows, is_numeric=False)} | found
     if "indices" in found:
         found["indices"] = _indices(result, found["indices"])
     if "sweep" in result.details:

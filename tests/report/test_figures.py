@@ -93,7 +93,8 @@ def test_the_summary_has_the_order_of_the_report():
 
 def test_a_design_comes_first_with_its_target():
     details = {"design_goal": "minimise mass", "meets_target": False, "design_trials": [{"target": 1e-4}]}
-    record = record_of(details=details | {"design_variables": [{"variable": "model.t", "value": 1.5}]})
+    variable = {"variable": "model.t", "value": "1.5", "low": "1", "high": "2"}
+    record = record_of(details=details | {"design_variables": [variable]})
     first, _, rest = page({"run.h5": record}).partition("What the error does not cover")
     assert all(words in first for words in ("will minimise mass", "NOT confirmed", "model.t", "at most 0.0001"))
     assert "hpcmlmc design" in rest

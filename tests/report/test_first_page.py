@@ -45,3 +45,25 @@ def test_an_input_matters_most_only_if_the_errors_can_tell(second, words):
     assert words in pages_of({"indices": rows})[0]
     assert words in text
     assert [line.split()[0] for line in text.splitlines() if line.endswith("  0.010")] == ["b", "a", "c"]
+
+
+@pytest.mark.parametrize(
+    ("goal", "keys", "words"),
+    [
+        (
+            "maximise quantity.below",
+            ["quantity.below"],
+            "the limit, and keep the probability that the load is below the",
+        ),
+        ("maximise model.inputs.gap.std", ["model.inputs.gap.std"], "maximise the standard deviation of gap, and"),
+        ("minimise 2 × model.t + model.t2", ["model.t", "model.t2"], "minimise 2 × t + t2, and"),
+        ("minimise column.py:area", ["model.inputs.width"], "minimise area, and"),
+    ],
+)
+def test_a_designs_question_has_plain_names_and_not_its_own_answer(goal, keys, words):
+    rows = [{"variable": key, "value": "2", "low": "1", "high": "2"} for key in keys]
+    details = {"design_goal": goal, "design": dict.fromkeys(keys, 2.0), "design_variables": rows, "objective": 7.0}
+    first, _ = pages_of(details | {"meets_target": True})
+    assert words in first
+    assert "1 to 2, at its upper end" in first
+    assert ("Objective" in first) == (goal.partition(" ")[2] not in keys)
