@@ -315,6 +315,7 @@ def test_a_design_that_is_stopped_again_and_again_ends_the_same_and_repeats_no_s
         solves = hpcmlmc.load(tmp_path / "run.h5").solves()
         kept = set(zip(*(solves[name].tolist() for name in ("level", AREA, "strength", "load")), strict=True))
         states.append((result.state, result.meets_target))
+        assert not result.estimate > 0 or result.design_solves >= sum(row.solves for row in result.levels)
         assert "at most 0.001, or 1 in 1,000" in summary(result, None)
         assert ("The search has not finished" in summary(result, None)) == (result.state == "stopped")
         assert hpcmlmc.load(tmp_path / "run.h5").design == result.design
