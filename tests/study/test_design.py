@@ -255,6 +255,7 @@ def test_an_entry_of_a_list_is_a_variable():
         ({"variables": {AREA: [1, 2], "model.max_level": [1, 3]}}, "takes only whole numbers"),
         ({"variables": {AREA: [1, 2], "quantity.above": [1, 3]}}, "change what counts as failure.*quantity.below"),
         ({"minimise": key("aera")}, "is no variable. Did you mean model.inputs.area"),
+        ({"minimise": "math:sqr"}, "design.minimise names sqr, which math does not define. Did you mean sqrt"),
         ({"minimise": {AREA: 0}}, "needs a weight that is not zero"),
         ({"minimise": "mass"}, 'only a model of the type "structure"'),
         ({"minimise": lambda a, b: a}, "must take one dict of the variables"),

@@ -59,7 +59,7 @@ def _number(key: str, value: Any) -> float:
 
 def _range(key: str, ends: Any) -> VariableRange:
     if not key.startswith(TABLES) or key.endswith(("rel_tol", "abs_tol")):
-        raise BadKey(key, "cannot be a variable. Name a key of the model in full, like model.width, or a threshold.")
+        raise BadKey(key, "cannot be a variable. Name a key in full, like model.inputs.width or quantity.below.")
     if not isinstance(ends, list | tuple) or len(ends) != 2:
         raise BadKey(key, f"must be a range like [0.15, 0.3], not {ends!r:.80}.")
     low, high = (_number(key, end) for end in ends)
@@ -119,6 +119,7 @@ class ObjectiveKeys:
         variables = info.data.get("variables", {})
         if callable(value) or (isinstance(value, str) and ":" in value and value not in variables):
             function = UserObject.locate(value, folder(info))
+            function.load()
             if mismatch := function.rejects({}):
                 raise ValueError(f"names {function.name}, which must take one dict of the variables: {mismatch}.")
             return cls({}, function)

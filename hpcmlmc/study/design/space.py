@@ -85,7 +85,9 @@ class DesignSpace:
         """Return the study's own value if that is within the range, and else the middle."""
         value, span = value_at(self.study.to_dict(), key), self.config.variables[key]
         if isinstance(value, Mapping):
-            inner = "".join(f" Did you mean {key}.{name}?" for name in ("mean", "median", "scale") if name in value)
+            inner = "".join(
+                f" Did you mean {key}.{name}?" for name in ("mean", "median", "scale", "mu") if name in value
+            )
             raise self.error(f"design.variables has {key}, which is a table and no number.{inner}")
         if isinstance(value, list):
             raise self.error(f"design.variables has {key}, which is a list. Name an entry, as in {key}[0].")
