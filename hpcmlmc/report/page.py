@@ -7,7 +7,7 @@ from typing import Any
 
 from hpcmlmc import _format as fmt
 from hpcmlmc._toml import to_toml, toml_value
-from hpcmlmc.report import drivers, facts, figures, first_page, inputs, pictures
+from hpcmlmc.report import design, drivers, facts, figures, first_page, inputs, pictures
 from hpcmlmc.report.comparing import compare
 from hpcmlmc.report.elements import fact_list, figure, grid, note, noted_table, section
 from hpcmlmc.report.first_page import Drawn, Parts
@@ -88,6 +88,9 @@ def _repeating(record: Record) -> Markup | None:
     study = (
         "This is the study with every default filled in. Saved beside any files that it names, it can be run as it is."
     )
+    if design.is_design(record.result):
+        study = "This is the study at the design found, with every default filled in. The command above repeats the "
+        study += "search. A plain run of this study checks the design once more, with other samples."
     return _part(
         "To repeat this run", fact_list(how_to_repeat(record)), note(how), tag("p", study),
         tag("pre", to_toml(record.study)),

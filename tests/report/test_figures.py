@@ -98,6 +98,7 @@ def test_a_design_comes_first_with_its_target():
     first, _, rest = page({"run.h5": record}).partition("What the error does not cover")
     assert all(words in first for words in ("will minimise mass", "NOT confirmed", "model.t", "at most 0.0001"))
     assert "hpcmlmc design" in rest
+    assert "the study at the design found" in rest
 
 
 def test_a_probability_with_no_failure_has_a_bound_on_its_index():
