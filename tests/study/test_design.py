@@ -163,6 +163,9 @@ def test_a_probability_too_small_to_estimate_is_bounded(method):
     assert TIE.probabilities(300) < result.interval[1] < 1e-3
     assert result.quantity == "P(output < 1)"
     assert "The target does not limit this design" in result.warnings[0]
+    (nominal,) = result.nominal_values
+    assert (nominal["threshold"], nominal["margin"]) == (1, pytest.approx(nominal["value"] - 1))
+    assert result.drivers_from.startswith("not known: ")
 
 
 def test_plain_sampling_breaks_off_a_trial_that_is_far_too_safe():

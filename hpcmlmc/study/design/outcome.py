@@ -62,7 +62,7 @@ def at_design(space: DesignSpace, design: Design, stage: Record, trial: Trial | 
     for estimation in study.estimations if trial else ():
         assert trial
         if (expected := trial.expectations.get(name := estimation.name)) and expected.moved:
-            results[name] = as_a_bound(results[name], estimation.question.labels.quantity)
+            results[name] = as_a_bound(results[name], estimation)
             record.quantities, record.artifacts = dict(record.quantities), dict(record.artifacts)
             for key in () if name else set(record.artifacts) - {"model"}:
                 del record.artifacts[key]

@@ -16,6 +16,7 @@ from hpcmlmc.runtime.first_solves import first_solves
 from hpcmlmc.runtime.result import Result
 from hpcmlmc.runtime.solves.batch import SolveBatch
 from hpcmlmc.runtime.solves.table import Origin
+from hpcmlmc.runtime.target import Margin
 from hpcmlmc.sampling.streams import stream_key
 from hpcmlmc.stats.normal import Z95
 from hpcmlmc.study import supplements
@@ -168,8 +169,16 @@ class Trial:
         return float(np.nan_to_num(ratios, nan=math.inf, posinf=math.inf).max())
 
 
-def as_a_bound(result: Result, quantity: str) -> Result:
+def _against(row: dict[str, Any], limit: Margin) -> dict[str, Any]:
+    """Set a nominal value against the study's own threshold, in place of the likelier event's."""
+    distance = limit.sign * (row["value"] - limit.threshold)
+    margin = distance / abs(limit.threshold) if limit.threshold else None
+    return row | {"threshold": limit.threshold, "fails": bool(distance < 0), "margin": margin}
+
+
+def as_a_bound(result: Result, estimation: Estimation) -> Result:
     """Turn the result of a likelier event into one that bounds the quantity, as a run that sees no failure does."""
+    quantity = estimation.question.labels.quantity
     if math.isnan(upper := result.interval[1]):
         return Result(state=result.state, warnings=result.warnings, quantity=quantity, method=result.method)
     note = f"Failure is too rare to estimate here. Its bound is that of a likelier event, {result.quantity}."
@@ -177,6 +186,20 @@ def as_a_bound(result: Result, quantity: str) -> Result:
     own: dict[str, Any] = {"estimate": 0.0, "std_error": upper / Z95, "bias": 0.0, "interval": (0.0, upper)}
     state = "short" if result.converged and upper / Z95 > result.tolerance else result.state
     warnings = (note, *result.warnings)
+    details: dict[str, Any] = {
+        "drivers": [],
+        "drivers_from": "not known: failure is too rare for any sample to show it",
+    }
+    if rows := result.details.get("nominal_values"):
+        limits = (each.margin(None) for each in cast("Probability", estimation.problem.quantity).conditions)
+        details["nominal_values"] = [_against(row, limit) for row, limit in zip(rows, limits, strict=True)]
     return replace(
-        result, **own, state=state, levels=levels, warnings=warnings, quantity=quantity, details={}, saving=math.nan
+        result,
+        **own,
+        state=state,
+        levels=levels,
+        warnings=warnings,
+        quantity=quantity,
+        details=details,
+        saving=math.nan,
     )
