@@ -172,7 +172,7 @@ def not_covered(result: Result) -> list[str]:
     results = facts.every_result(result)
     found = ["any difference between the model and the real structure, such as a way to fail that the model lacks"]
     found.append("any error in the inputs' distributions, and the scatter of the inputs that are held fixed")
-    if any(facts.is_probability(each) and each.estimate < _TAILS for each in results):
+    if any(facts.is_probability(each) and (each.estimate or each.interval[1]) < _TAILS for each in results):
         found[-1] += ". A probability this small rests on the distributions' far tails"
     if any(each.quantity.startswith(("mean ", "median ")) for each in results):
         found.append("the scatter from one structure to the next, since the interval is that of an average")

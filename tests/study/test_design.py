@@ -297,6 +297,13 @@ def test_max_solves_holds_for_the_whole_design(budget):
     assert result.converged or f"budget of {budget:,} solves" in " ".join(result.warnings)
 
 
+def test_a_trial_that_could_afford_no_failure_does_not_claim_a_small_probability():
+    result = design(TIE.with_keys(type="importance", max_solves=20))
+    assert (result.estimate, result.design_outcome) == (0, "unconfirmed")
+    assert "the probability is known only to be below" in result.warnings[0]
+    assert "A probability this small" not in summary(result, None)
+
+
 def stop_after(calls):
     return lambda stopper: "it was told to" if len(CALLS) >= calls else None
 

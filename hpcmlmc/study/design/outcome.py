@@ -102,7 +102,10 @@ def why_unconfirmed(search: DesignSearch, trial: Trial, trials: int) -> str:
     what = name or "the probability"
     if math.isnan(trial.limit(name)):
         return f"No design is confirmed, since the method gave {what} no interval."
-    found = f"{what} is {fmt.number(result.estimate, result.rmse)}, against a target of {target:g}"
+    size = fmt.number(result.estimate, result.rmse)
+    if not result.estimate:
+        size = f"known only to be below {fmt.error(result.interval[1])}"
+    found = f"{what} is {size}, against a target of {target:g}"
     if not search.shortfall:
         return f"No design was confirmed in {trials} trial{'s' * (trials > 1)}. This is the nearest, where {found}."
     if result.interval[0] > target:
