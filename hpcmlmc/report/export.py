@@ -9,8 +9,9 @@ from dataclasses import asdict
 from typing import Any
 
 from hpcmlmc._toml import toml_value
+from hpcmlmc.report.design import is_design
 from hpcmlmc.report.tables import tabular_details
-from hpcmlmc.runtime.result import plain
+from hpcmlmc.runtime.result import Result, plain
 from hpcmlmc.runtime.solves.columns import columns_of
 from hpcmlmc.runtime.storage.record import Record
 
@@ -62,6 +63,14 @@ def _solves_csv(record: Record) -> bytes:
     return _encoded(text.getvalue())
 
 
+def _of_details(result: Result) -> dict[str, list[dict[str, Any]]]:
+    return {
+        name: [{key: _flat(value) for key, value in row.items()} for row in rows]
+        for name, rows in tabular_details(result).items()
+        if name.isidentifier()  # since it names a file
+    }
+
+
 def _tables(record: Record) -> dict[str, list[dict[str, Any]]]:
     """Return the tables of a record that has one quantity, by name."""
     result, kept = record.result, record.artifacts.get("outputs", {})
@@ -81,11 +90,7 @@ def _tables(record: Record) -> dict[str, list[dict[str, Any]]]:
             for index, (value, weight) in enumerate(zip(values, kept.get("weights", [1.0] * len(values)), strict=True))
         ],
     }
-    return tables | {
-        name: [{key: _flat(value) for key, value in row.items()} for row in rows]
-        for name, rows in tabular_details(result).items()
-        if name.isidentifier()  # since it names a file
-    }
+    return tables | _of_details(result)
 
 
 def files(record: Record, figure_format: str | None) -> dict[str, bytes]:
@@ -96,6 +101,7 @@ def files(record: Record, figure_format: str | None) -> dict[str, bytes]:
     }
     if "" not in parts:
         tables["summary"] = [{"name": name} | tables.pop(f"{name}-summary")[0] for name in parts]
+        tables |= _of_details(record.result) if is_design(record.result) else {}
     documents = {
         "study": record.study,
         "versions": record.versions,

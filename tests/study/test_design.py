@@ -7,8 +7,10 @@ import pytest
 from scipy import stats
 
 import hpcmlmc
+from hpcmlmc.report.export import files
 from hpcmlmc.report.summary import summary
 from hpcmlmc.runtime.result import Result
+from hpcmlmc.runtime.storage.loading import read_record
 from hpcmlmc.study.design.calibration import upper_limit
 from hpcmlmc.study.design.space import DesignSpace
 from hpcmlmc.study.resolved import ResolvedStudy
@@ -302,6 +304,14 @@ def test_a_trial_that_could_afford_no_failure_does_not_claim_a_small_probability
     assert (result.estimate, result.design_outcome) == (0, "unconfirmed")
     assert "the probability is known only to be below" in result.warnings[0]
     assert "A probability this small" not in summary(result, None)
+
+
+def test_a_design_of_named_quantities_is_exported(tmp_path):
+    study = {name: table for name, table in BY_FORM.items() if name != "quantity"}
+    result = design(study | {"quantities": {"breaks": BY_FORM["quantity"]}}, tmp_path / "run.h5")
+    exported = files(read_record(tmp_path / "run.h5"), None)
+    assert f"{AREA},{result.design[AREA]:.13g}" in exported["design_variables.csv"].decode()
+    assert "meets the target" in exported["design_trials.csv"].decode()
 
 
 def stop_after(calls):
