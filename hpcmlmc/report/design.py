@@ -6,8 +6,8 @@ from hpcmlmc import _format as fmt
 from hpcmlmc.runtime.result import Result
 
 _VERDICTS = {
-    "confirmed": "This design meets {target}, as an independent run has confirmed.",
-    "cut short": "This design meets {target}, as an independent run has confirmed. A better one may exist.",
+    "confirmed": "This design meets {target}, by an independent check.",
+    "cut short": "This design meets {target}, by an independent check. A better one may exist.",
     "out of reach": "No design in the ranges meets {target}. This one is the nearest.",
     "unconfirmed": "This design is NOT confirmed to meet {target}.",
     "unfinished": "The search has not finished, and this design is NOT confirmed to meet {target}.",

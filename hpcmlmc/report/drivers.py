@@ -1,7 +1,7 @@
 """What drives a probability, and a typical failure, as a table that is the same on a terminal and on a page."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from hpcmlmc import _format as fmt
@@ -79,7 +79,7 @@ def _typical_note(result: Result) -> str:
     return f"The typical failure is {result.typical_failure_from}."
 
 
-def _of_the_others(result: Result) -> str:
+def _of_the_others(result: Result, words: Callable[[str], str]) -> str:
     """Say what is known of the inputs that have no row. One that too few samples have left at 0 may still matter."""
     if not (others := result.drivers[len(leading(result)) :]):
         return ""
@@ -89,7 +89,7 @@ def _of_the_others(result: Result) -> str:
     known = f" All other inputs have {rest:.0%}." if rest >= _ROUNDS_TO_NOTHING else ""
     if not doubtful:
         return known or " All other inputs have no share that shows."
-    named = ", ".join(f"{name} (up to {limits[name]:.0%})" for name in doubtful[:_SHOWN])
+    named = ", ".join(f"{words(name)} (up to {limits[name]:.0%})" for name in doubtful[:_SHOWN])
     more = f" and {len(doubtful) - _SHOWN:,} more" if len(doubtful) > _SHOWN else ""
     return f"{known} The run met too few failures to rule out a share for {named}{more}."
 
@@ -99,8 +99,8 @@ def sources(result: Result) -> str:
     return f"The shares are from {result.drivers_from}. {_typical_note(result)}" if leading(result) else ""
 
 
-def drivers_table(result: Result, *, has_sources: bool = True) -> TextTable | None:
-    """Make the table of the leading drivers, each with its value in a typical failure."""
+def drivers_table(result: Result, *, has_sources: bool = True, words: Callable[[str], str] = str) -> TextTable | None:
+    """Make the table of the leading drivers, each with its value in a typical failure. `words` names an input."""
     if not (shown := leading(result)):
         return None
     members = _members(result)
@@ -109,7 +109,7 @@ def drivers_table(result: Result, *, has_sources: bool = True) -> TextTable | No
         for row in shown
     ]
     note = "The further an input lies from its usual values in the failures, the larger its share."
-    note += _of_the_others(result)
+    note += _of_the_others(result, words)
     note += f" {sources(result)}" if has_sources else ""
     header = ["Input", "Share", "Fails when", "Mean", "In a typical failure"]
     return TextTable("What drives failure", header, rows, note, is_numeric=False)

@@ -92,7 +92,8 @@ def _why_unranked(result: Result) -> str:
 def what_drives(record: Record, drawn: Drawn) -> Markup | None:
     """Show what drives one quantity, or say why that is not known."""
     result, title = record.result, "What drives the answer"
-    if table := with_meanings(record, drivers.drivers_table(result, has_sources=False)):
+    named = drivers.drivers_table(result, has_sources=False, words=lambda name: inputs.meaning(record, name) or name)
+    if table := with_meanings(record, named):
         pairs = zip(drivers.leading(result), table.rows, strict=True)
         rows = [[name, _bar(row["share"], share), *rest] for row, (name, share, *rest) in pairs]
         return section(title, noted_table(replace(table, rows=rows)))

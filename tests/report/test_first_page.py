@@ -28,6 +28,14 @@ def test_an_input_that_too_few_failures_leave_in_doubt_is_not_said_to_have_no_sh
     assert "no share that shows" in sure
 
 
+def test_an_input_in_doubt_is_named_as_the_rows_are():
+    details = drivers_with(0.11)
+    details["drivers"][2]["input"] = "ply_angle_error[1]"
+    record = record_of(details=details)
+    record.study["model"]["type"] = "panel"
+    assert "error in the angle of ply 2 (up to 22%)" in page({"run.h5": record})
+
+
 def test_the_address_of_a_sample_goes_with_the_numerics():
     first, rest = pages_of(drivers_with(0.01))
     assert "level-2:4366" not in first
