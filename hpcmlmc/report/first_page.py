@@ -49,14 +49,13 @@ def _state(result: Result) -> Markup:
     return tag("p", _CONVERGED if colour == "converged" else state, class_=f"state {colour}")
 
 
-def _variable(record: Record, key: str) -> Markup:
-    """Say what a design's variable is, over its key."""
+def _variable(record: Record, key: str) -> str:
+    """Say what a design's variable is. The study at the end of the report has its key."""
     name, parameter = design.parts_of(key)
     meaning = "" if design.is_threshold(key) else inputs.meaning(record, name)
-    words = design.variable_name(key).removeprefix("the ")
-    if meaning:
-        words = f"{meaning[0].upper()}{meaning[1:]}{parameter and f', its {parameter}'}"
-    return tag("span", f"{words} ", tag("small", key))
+    if not meaning:
+        return design.variable_name(key).removeprefix("the ")
+    return f"{meaning[0].upper()}{meaning[1:]}{parameter and f', its {parameter}'}"
 
 
 def _the_design(record: Record, table: TextTable) -> Markup | None:
@@ -159,5 +158,5 @@ def first_page(name: str, record: Record, drawn: Drawn) -> Markup:
         None if "quantities" in record.study else what_drives(record, drawn),
         *_limits(record),
         note(_LEVELS if any(row.level for each in facts.every_result(result) for row in each.levels) else ""),
-        class_="first",
+        class_="first dense" if design.is_design(result) else "first",
     )

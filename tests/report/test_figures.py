@@ -96,7 +96,7 @@ def test_a_design_comes_first_with_its_target():
     variable = {"variable": "model.t", "value": "1.5", "low": "1", "high": "2"}
     record = record_of(details=details | {"design_variables": [variable]})
     first, _, rest = page({"run.h5": record}).partition("What the error does not cover")
-    assert all(words in first for words in ("will minimise mass", "NOT confirmed", "model.t", "at most 0.0001"))
+    assert all(words in first for words in ("will minimise mass", "NOT confirmed", "1 to 2", "at most 0.0001"))
     assert "hpcmlmc design" in rest
     assert "the study at the design found" in rest
 

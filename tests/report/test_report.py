@@ -7,6 +7,7 @@ import os
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 
 import pytest
 from playwright.sync_api import sync_playwright
@@ -96,6 +97,32 @@ def test_a_panels_page_has_the_answer_first_and_then_every_section(browser, runs
     (runs / "again.toml").write_text(page.locator("pre").inner_text())
     assert run(runs / "again.toml").estimate == result.estimate
     opened(browser, runs / "panel.html", width=380)
+
+
+def test_a_designs_first_page_fits_on_one_sheet(browser, runs, tmp_path):
+    record, keys = (
+        read_record(runs / "panel.h5"),
+        [f"model.ply.{name}.mean" for name in ("E1", "E2", "G12", "G13", "G23")],
+    )
+    drivers = [
+        {"input": f"ply_angle_error[{i}]", "share": 0.2, "share_error": 0.01, "side": "either"} for i in range(5)
+    ]
+    details = {
+        "design_goal": "minimise mass",
+        "meets_target": True,
+        "objective": 1.0,
+        "design_targets": {"": 0.1},
+        "design_variables": [{"variable": key, "value": "1", "low": "1", "high": "2"} for key in keys],
+        "drivers": drivers,
+        "typical_failure_from": "a sample",
+    }
+    record.result = replace(record.result, details=record.result.details | details, warnings=("A caution.",))
+    (tmp_path / "design.html").write_text(page_of({"design.h5": record}))
+    page = opened(browser, tmp_path / "design.html", width=round((210 - 2 * 16) * PIXELS_A_MM))
+    page.emulate_media(media="print")
+    assert page.locator(".first").bounding_box()["height"] < (297 - 14 - 16) * PIXELS_A_MM
+    page.locator(".first").evaluate("first => first.classList.remove('dense')")
+    assert page.locator(".first").bounding_box()["height"] > (297 - 14 - 16) * PIXELS_A_MM
 
 
 def test_a_failed_runs_page_says_so_and_keeps_the_users_text_as_text(browser, runs):
