@@ -6,7 +6,7 @@ from statistics import NormalDist
 from typing import Any
 
 from hpcmlmc import _format as fmt
-from hpcmlmc.report import facts
+from hpcmlmc.report import design, facts
 from hpcmlmc.report.facts import Lines
 from hpcmlmc.runtime.result import Result
 
@@ -32,11 +32,21 @@ def event(result: Result) -> str:
     return "the " + conditions.replace(" < ", " is below ").replace(" > ", " is above ")
 
 
+def _what_is_held(result: Result) -> str:
+    """Name the probability of a design, without the value of a limit that is itself what is sought."""
+    if not facts.is_probability(result):
+        return "each probability"
+    if not any(map(design.is_threshold, result.details.get("design", ()))):
+        return f"the probability that {event(result)}"
+    if len(parts := re.split(r"(?<= is below | is above )", event(result))) > 2:
+        return "the probability of failure"
+    return f"the probability that {parts[0]}the limit"
+
+
 def question(result: Result) -> str:
     """Ask what the run answers. A run of several quantities has no one question, unless it has a design."""
-    if "design_goal" in result.details:
-        subject = f"the probability that {event(result)}" if facts.is_probability(result) else "each probability"
-        return f"Which design will {result.design_goal}, and keep {subject} within its target?"
+    if design.is_design(result):
+        return f"Which design will {design.goal(result)}, and keep {_what_is_held(result)} within its target?"
     if "results" in result.details or not result.quantity:
         return ""
     name = _name_and_unit(result.quantity)[0]
@@ -76,9 +86,8 @@ def in_words(result: Result) -> str:
     """Give the answer as a sentence."""
     if math.isnan(result.estimate):
         return "There is no estimate yet."
-    if rows := result.details.get("indices"):
-        first = max(rows, key=lambda row: row["total"] or 0.0)
-        return f"{first['input']} matters most: it has a part in {first['total']:.0%} of the variance."
+    if result.details.get("indices"):
+        return f"{facts.headline(result)}."
     subject = "probability" if facts.is_probability(result) else _name_and_unit(result.quantity)[0]
     more = f", or {odds(result)}" if odds(result) else ", with 95% confidence" if "below" in value(result) else ""
     return f"The {subject} is {value(result)}{more}{', unchecked' if facts.is_unchecked(result) else ''}."
@@ -108,7 +117,8 @@ def _margin(row: dict[str, Any]) -> str:
     distance = with_unit(fmt.number(abs(row["value"] - row["threshold"])), row["unit"])
     size = distance if row["margin"] is None else f"{100 * abs(row['margin']):,.1f}%"
     side = "above" if row["value"] >= row["threshold"] else "below"
-    return f"{size} {side} the limit of {limit}, {'ON THE FAILING SIDE' if row['fails'] else 'on the safe side'}"
+    verdict = "ON THE FAILING SIDE" if row["fails"] else "on the safe side before any scatter"
+    return f"{size} {side} the limit of {limit}, {verdict}"
 
 
 def _nominal(result: Result) -> Lines:
@@ -124,9 +134,15 @@ def _nominal(result: Result) -> Lines:
     return lines
 
 
+def _one_in(probability: float) -> str:
+    return f"{float(f'{1 / probability:.3g}'):,.16g}"
+
+
 def _targets(result: Result) -> Lines:
-    targets = {row.get("quantity", ""): row["target"] for row in result.details.get("design_trials", [])}
-    return [(f"Target{name and f' of {name}'}", f"a probability of at most {most:g}") for name, most in targets.items()]
+    return [
+        (f"Target{name and f' of {name}'}", f"a probability of at most {most:g}, or 1 in {_one_in(most)}")
+        for name, most in design.targets(result).items()
+    ]
 
 
 def lines(result: Result) -> Lines:
@@ -134,6 +150,7 @@ def lines(result: Result) -> Lines:
     has_interval = math.isfinite(result.rmse) and "indices" not in result.details
     interval = [("95% interval", with_unit(facts.interval(result), unit(result)))] if has_interval else []
     own = facts.details(result, part="answer")
+    own += design.objective(result)
     return [*interval, *_targets(result), *facts.data_range(result), *_reliability(result), *_nominal(result), *own]
 
 
@@ -155,7 +172,7 @@ def not_covered(result: Result) -> list[str]:
     results = facts.every_result(result)
     found = ["any difference between the model and the real structure, such as a way to fail that the model lacks"]
     found.append("any error in the inputs' distributions, and the scatter of the inputs that are held fixed")
-    if any(facts.is_probability(each) and each.estimate < _TAILS for each in results):
+    if any(facts.is_probability(each) and (each.estimate or each.interval[1]) < _TAILS for each in results):
         found[-1] += ". A probability this small rests on the distributions' far tails"
     if any(each.quantity.startswith(("mean ", "median ")) for each in results):
         found.append("the scatter from one structure to the next, since the interval is that of an average")

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from hpcmlmc.report import answer, drivers, facts, inputs, pictures
+from hpcmlmc.report import answer, design, drivers, facts, inputs, pictures
 from hpcmlmc.report.canvas import CaptionedFigure
 from hpcmlmc.report.elements import fact_list, figure, grid, note, noted_table, section
 from hpcmlmc.report.markup import Markup, tag
@@ -49,21 +49,30 @@ def _state(result: Result) -> Markup:
     return tag("p", _CONVERGED if colour == "converged" else state, class_=f"state {colour}")
 
 
-def _design(result: Result) -> str:
-    if result.meets_target:
-        return "This design meets the target, as an independent run has confirmed."
-    return "This design is NOT confirmed to meet the target."
+def _variable(record: Record, key: str) -> str:
+    """Say what a design's variable is. The study at the end of the report has its key."""
+    name, parameter = design.parts_of(key)
+    meaning = "" if design.is_threshold(key) else inputs.meaning(record, name)
+    if not meaning:
+        return design.variable_name(key).removeprefix("the ")
+    return f"{meaning[0].upper()}{meaning[1:]}{parameter and f', its {parameter}'}"
 
 
-def the_answer(result: Result) -> Parts:
+def _the_design(record: Record, table: TextTable) -> Markup | None:
+    rows = [[_variable(record, key), tag("strong", value), span] for key, value, span in table.rows]
+    return noted_table(replace(table, rows=rows))
+
+
+def the_answer(record: Record) -> Parts:
     """Show one quantity's question and answer."""
-    tables, is_design = detail_tables(result), "meets_target" in result.details
+    result = record.result
+    tables, is_design = detail_tables(result), design.is_design(result)
     is_single = not result.details.keys() & {"sweep", "results"}
     asked = answer.question(result)
     return [
         tag("p", asked, class_="question") if asked else None,
-        tag("p", _design(result), class_="answer") if is_design else None,
-        noted_table(tables.get("design_variables")),
+        tag("p", design.verdict(result), class_="answer") if is_design else None,
+        _the_design(record, tables["design_variables"]) if "design_variables" in tables else None,
         tag("p", answer.in_words(result), class_="question" if is_design else "answer") if is_single else None,
         fact_list(answer.lines(result)),
         _state(result),
@@ -82,7 +91,8 @@ def _why_unranked(result: Result) -> str:
 def what_drives(record: Record, drawn: Drawn) -> Markup | None:
     """Show what drives one quantity, or say why that is not known."""
     result, title = record.result, "What drives the answer"
-    if table := with_meanings(record, drivers.drivers_table(result)):
+    named = drivers.drivers_table(result, has_sources=False, words=lambda name: inputs.meaning(record, name) or name)
+    if table := with_meanings(record, named):
         pairs = zip(drivers.leading(result), table.rows, strict=True)
         rows = [[name, _bar(row["share"], share), *rest] for row, (name, share, *rest) in pairs]
         return section(title, noted_table(replace(table, rows=rows)))
@@ -138,9 +148,9 @@ def first_page(name: str, record: Record, drawn: Drawn) -> Markup:
         "div",
         tag("p", ", ".join(filter(None, [name, date and f"run on {date}"])), class_="name"),
         tag("h1", title or name.removesuffix(".h5")),
-        _of_each(result.results) if "results" in result.details and "meets_target" not in result.details else None,
-        *the_answer(result),
-        _of_each(result.results) if "results" in result.details and "meets_target" in result.details else None,
+        _of_each(result.results) if "results" in result.details and not design.is_design(result) else None,
+        *the_answer(record),
+        _of_each(result.results) if "results" in result.details and design.is_design(result) else None,
         figure(drawn.get("sweep")),
         tag("h2", "The model" if inputs.is_users_own(record) else "The structure") if about or picture else None,
         tag("p", about) if about else None,
@@ -148,5 +158,5 @@ def first_page(name: str, record: Record, drawn: Drawn) -> Markup:
         None if "quantities" in record.study else what_drives(record, drawn),
         *_limits(record),
         note(_LEVELS if any(row.level for each in facts.every_result(result) for row in each.levels) else ""),
-        class_="first",
+        class_="first dense" if design.is_design(result) else "first",
     )

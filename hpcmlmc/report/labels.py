@@ -44,7 +44,7 @@ _ONE_SIDED = "{}, one-sided with 95% confidence"
 _BETA = "Reliability index β"
 
 OF_THE_ANSWER = frozenset(
-    {"lower_bound", "upper_bound", "knockdown", "governing", "references", "meets_target", "objective"}
+    {"lower_bound", "upper_bound", "knockdown", "governing", "references"}
     | {"weibull_shape", "weibull_scale", "design_variables", "conditions", "runs", "size_effect", "cdf", "indices"}
     | {"parts", "envelope", "nominal_modes"}
 )
@@ -257,7 +257,7 @@ LABELS: dict[str, Label] = {
     "steps": LineLabel("Time steps"),
     "nominal": NoLabel("a sweep makes its table of the size effect from it"),
     # Sobol indices
-    "leading_input": LineLabel("Input that matters most"),
+    "leading_input": NoLabel("the headline names it, with any that are too close to it to rank"),
     "indices": TableLabel(
         "Sobol indices",
         {
@@ -268,7 +268,7 @@ LABELS: dict[str, Label] = {
             "total_error": "Its error",
         },
         "The first-order index is the share of the output's variance that an input causes alone. The total index adds "
-        "what it causes together with others.",
+        "what it causes together with others. A 95% interval is about two errors each way.",
     ),
     # Several quantities
     "conditions": TableLabel(
@@ -286,12 +286,12 @@ LABELS: dict[str, Label] = {
     "results": NoLabel("each is shown as a result of its own"),
     # A design
     "design": NoLabel("the table of the variables has it"),
-    "meets_target": LineLabel("Confirmed to meet the target"),
+    "meets_target": NoLabel("the headline says so"),
+    "design_outcome": NoLabel("the headline says so"),
+    "design_targets": NoLabel("they are shown under the answer"),
     "design_goal": LineLabel("The design is to"),
-    "objective": LineLabel("Its objective"),
-    "design_variables": TableLabel(
-        "The design", {"variable": "Variable", "value": "Value", "low": "Range from", "high": "to"}
-    ),
+    "objective": NoLabel("it is shown under the answer, with what it is"),
+    "design_variables": NoLabel("they are shown as the table of the design"),
     "design_trials": TableLabel(
         "Independent runs at proposed designs",
         {

@@ -7,7 +7,7 @@ from typing import Any
 
 from hpcmlmc import _format as fmt
 from hpcmlmc._toml import to_toml, toml_value
-from hpcmlmc.report import drivers, facts, figures, first_page, inputs, pictures
+from hpcmlmc.report import design, drivers, facts, figures, first_page, inputs, pictures
 from hpcmlmc.report.comparing import compare
 from hpcmlmc.report.elements import fact_list, figure, grid, note, noted_table, section
 from hpcmlmc.report.first_page import Drawn, Parts
@@ -71,11 +71,12 @@ def _more_of_the_answer(record: Record, drawn: Drawn) -> Parts:
 def _numerics(record: Record, drawn: Drawn) -> Parts:
     result = record.result
     tables = [table for key, table in detail_tables(result).items() if key not in OF_THE_ANSWER]
-    own = _pictures(record, drawn, *pictures.of_methods(record))
+    own, sources = _pictures(record, drawn, *pictures.of_methods(record)), drivers.sources(result)
     return [
         section("Error budget", fact_list(facts.errors(result)), figure(drawn.get("error-budget"))),
         section("Levels", noted_table(levels_table(result)) if result.levels else None, figure(drawn.get("levels"))),
         section("Convergence history", figure(drawn.get("history"))),
+        section("Samples behind what drives the answer", tag("p", sources) if sources else None),
         section("Details of the method", *own, *(noted_table(table, is_titled=True) for table in tables)),
     ]
 
@@ -87,6 +88,9 @@ def _repeating(record: Record) -> Markup | None:
     study = (
         "This is the study with every default filled in. Saved beside any files that it names, it can be run as it is."
     )
+    if design.is_design(record.result):
+        study = "This is the study at the design found, with every default filled in. The command above repeats the "
+        study += "search. A plain run of this study checks the design once more, with other samples."
     return _part(
         "To repeat this run", fact_list(how_to_repeat(record)), note(how), tag("p", study),
         tag("pre", to_toml(record.study)),
@@ -103,7 +107,7 @@ def _article(name: str, record: Record) -> Markup:
         drawn = figures.of_quantity(part)
         if quantity:
             front = [
-                *first_page.the_answer(part.result),
+                *first_page.the_answer(part),
                 figure(drawn.get("sweep")),
                 first_page.what_drives(part, drawn),
             ]

@@ -7,7 +7,10 @@ import pytest
 from scipy import stats
 
 import hpcmlmc
+from hpcmlmc.report.export import files
+from hpcmlmc.report.summary import summary
 from hpcmlmc.runtime.result import Result
+from hpcmlmc.runtime.storage.loading import read_record
 from hpcmlmc.study.design.calibration import upper_limit
 from hpcmlmc.study.design.space import DesignSpace
 from hpcmlmc.study.resolved import ResolvedStudy
@@ -149,6 +152,10 @@ def test_with_no_design_in_the_ranges_the_nearest_is_given_after_one_trial(high,
     assert result.estimate == pytest.approx(TIE.probabilities(high), rel=0.2)
     assert words in result.warnings[0]
     assert len(result.design_trials) == 1
+    headline = summary(result, None).splitlines()[1]
+    assert ("No design in the ranges meets" if high == 70 else "NOT confirmed") in headline
+    assert result.rmse <= result.tolerance
+    assert "short of its tolerance" not in summary(result, None)
 
 
 @pytest.mark.parametrize("method", ["form", "subset", "mc"])
@@ -158,6 +165,9 @@ def test_a_probability_too_small_to_estimate_is_bounded(method):
     assert TIE.probabilities(300) < result.interval[1] < 1e-3
     assert result.quantity == "P(output < 1)"
     assert "The target does not limit this design" in result.warnings[0]
+    (nominal,) = result.nominal_values
+    assert (nominal["threshold"], nominal["margin"]) == (1, pytest.approx(nominal["value"] - 1))
+    assert result.drivers_from.startswith("not known: ")
 
 
 def test_plain_sampling_breaks_off_a_trial_that_is_far_too_safe():
@@ -248,7 +258,9 @@ def test_an_entry_of_a_list_is_a_variable():
         ({"variables": {AREA: [1, 2], key("load.men"): [1, 2]}}, "cannot set .*men is not a known key. Did you mean"),
         ({"variables": {AREA: [1, 2], key("load.cv"): [-1, 2]}}, "cannot set model.inputs.load.cv to -1"),
         ({"variables": {AREA: [1, 2], "model.max_level": [1, 3]}}, "takes only whole numbers"),
+        ({"variables": {AREA: [1, 2], "quantity.above": [1, 3]}}, "change what counts as failure.*quantity.below"),
         ({"minimise": key("aera")}, "is no variable. Did you mean model.inputs.area"),
+        ({"minimise": "math:sqr"}, "design.minimise names sqr, which math does not define. Did you mean sqrt"),
         ({"minimise": {AREA: 0}}, "needs a weight that is not zero"),
         ({"minimise": "mass"}, 'only a model of the type "structure"'),
         ({"minimise": lambda a, b: a}, "must take one dict of the variables"),
@@ -287,6 +299,21 @@ def test_max_solves_holds_for_the_whole_design(budget):
     assert result.converged or f"budget of {budget:,} solves" in " ".join(result.warnings)
 
 
+def test_a_trial_that_could_afford_no_failure_does_not_claim_a_small_probability():
+    result = design(TIE.with_keys(type="importance", max_solves=20))
+    assert (result.estimate, result.design_outcome) == (0, "unconfirmed")
+    assert "the probability is known only to be below" in result.warnings[0]
+    assert "A probability this small" not in summary(result, None)
+
+
+def test_a_design_of_named_quantities_is_exported(tmp_path):
+    study = {name: table for name, table in BY_FORM.items() if name != "quantity"}
+    result = design(study | {"quantities": {"breaks": BY_FORM["quantity"]}}, tmp_path / "run.h5")
+    exported = files(read_record(tmp_path / "run.h5"), None)
+    assert f"{AREA},{result.design[AREA]:.13g}" in exported["design_variables.csv"].decode()
+    assert "meets the target" in exported["design_trials.csv"].decode()
+
+
 def stop_after(calls):
     return lambda stopper: "it was told to" if len(CALLS) >= calls else None
 
@@ -309,6 +336,9 @@ def test_a_design_that_is_stopped_again_and_again_ends_the_same_and_repeats_no_s
         solves = hpcmlmc.load(tmp_path / "run.h5").solves()
         kept = set(zip(*(solves[name].tolist() for name in ("level", AREA, "strength", "load")), strict=True))
         states.append((result.state, result.meets_target))
+        assert not result.estimate > 0 or result.design_solves >= sum(row.solves for row in result.levels)
+        assert "at most 0.001, or 1 in 1,000" in summary(result, None)
+        assert ("The search has not finished" in summary(result, None)) == (result.state == "stopped")
         assert hpcmlmc.load(tmp_path / "run.h5").design == result.design
     assert states == [("stopped", False)] * 4 + [("converged", True)]
     assert (numbers(result), result.design_trials) == (numbers(whole), whole.design_trials)

@@ -85,10 +85,18 @@ class DesignSpace:
         """Return the study's own value if that is within the range, and else the middle."""
         value, span = value_at(self.study.to_dict(), key), self.config.variables[key]
         if isinstance(value, Mapping):
-            inner = "".join(f" Did you mean {key}.{name}?" for name in ("mean", "median", "scale") if name in value)
+            inner = "".join(
+                f" Did you mean {key}.{name}?" for name in ("mean", "median", "scale", "mu") if name in value
+            )
             raise self.error(f"design.variables has {key}, which is a table and no number.{inner}")
         if isinstance(value, list):
             raise self.error(f"design.variables has {key}, which is a list. Name an entry, as in {key}[0].")
+        if value is None and key.endswith((".below", ".above")) and not key.startswith("model."):
+            thresholds = ", ".join(own for _, own in self._conditions)
+            raise self.error(
+                f"design.variables has {key}, which the study does not set, so it would change what counts as failure. "
+                f"The thresholds with a target are: {thresholds}."
+            )
         return value if isinstance(value, float) and span.low <= value <= span.high else (span.low + span.high) / 2
 
     def _check(self) -> None:
