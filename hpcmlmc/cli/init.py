@@ -3,6 +3,7 @@
 import filecmp
 import os
 import shlex
+import tomllib
 from argparse import Namespace
 from pathlib import Path
 
@@ -34,7 +35,8 @@ def main(args: Namespace) -> int:
         if target.exists() and not filecmp.cmp(target, source, shallow=False):
             raise StudyError(f"{target} exists already, and has been left as it is. Choose another place with --out.")
     write({target: source.read_bytes() for target, source in copies.items()})
-    print(f"Wrote {', '.join(map(str, copies))}. To run it: hpcmlmc run {shlex.quote(str(out))}")
+    verb = "design" if "design" in tomllib.loads(copies[out].read_text(encoding="utf-8")) else "run"
+    print(f"Wrote {', '.join(map(str, copies))}. To run it: hpcmlmc {verb} {shlex.quote(str(out))}")
     return 0
 
 
