@@ -79,7 +79,7 @@ launch_study() {
 }
 
 # Whether the last launch was cut off: with no last save, or by the TERM that a launcher sends when a rank has died.
-has_crashed() { [[ $(saved "$1" state warnings) =~ ^running|^stopped.*signal\ TERM ]]; }
+has_crashed() { [[ $(saved "$1" state warnings) =~ ^running|^stopped.*(signal\ TERM|ended\ without\ finishing) ]]; }
 
 # run_study STUDY RUN.h5 [ARGUMENT]...: the same, with one more launch after a crash.
 #

@@ -89,6 +89,11 @@ REFUSED = {
     if name not in ("structure", "panel", "laminate", "separable")
 }
 REFUSED["cylinder", "form"] = "peak_to_peak makes it jump"
+ENDS_SHORT = {
+    ("cosserat", "surrogate"): "too many inputs",
+    ("peridynamic-beam", "surrogate"): "too many inputs",
+    ("cylinder", "surrogate"): "jump",
+}
 
 
 @pytest.fixture(scope="module")
@@ -135,6 +140,9 @@ def test_pairing(model, method, prepared):
     else:
         quantity, truth, scatter = below(float(np.quantile(values, SHARE))), SHARE, math.sqrt(SHARE * (1 - SHARE))
     result = run(tables(model) | {"quantity": quantity, "method": keys})
+    if (model, method) in ENDS_SHORT:
+        assert (result.state, ENDS_SHORT[model, method] in result.warnings[0]) == ("short", True)
+        return
     error = math.hypot(result.rmse if method == "form" else result.std_error, scatter / math.sqrt(SAMPLES))
     assert error < 0.25 * scatter
     assert result.estimate == pytest.approx(truth, abs=3.5 * error)
@@ -150,7 +158,8 @@ def test_a_quantity_is_estimated_or_refused_by_name(quantity, method):
         "quantity": {"type": quantity} | keys,
         "method": {"type": method, "rel_tol": 0.1},
     }
-    suits = {"mean": (*FOR_MEANS, "mlmc-sr"), "quantile": ("mc", "mlmc", "mlmc-sr")}.get(
+    for_all = "mlmc-sr", "surrogate"
+    suits = {"mean": (*FOR_MEANS, *for_all), "quantile": ("mc", "mlmc", *for_all)}.get(
         quantity, set(METHODS) - {"control-variates"}
     )
     if method in suits:

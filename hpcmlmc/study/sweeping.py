@@ -99,7 +99,7 @@ def sweep(read: Callable[[dict[str, Any]], ResolvedStudy], text: str, pool: Pool
             if number:
                 own = replace(own, elapsed=0.0, before=time.monotonic() - began, cpu_before=time.process_time())
             try:
-                record = execute(study, pool, own, partial(supplements.answer, supplements.OF_A_SWEEP))
+                record = execute(study, pool, own, partial(supplements.answer, supplements.OF_A_SWEEP), in_full=True)
                 goes_on = record.result.state != "stopped"
                 if number + 1 < len(studies) and not changes(studies[number + 1], record.identity):
                     segment = replace(segment, solves=record.solves)  # as in a sweep of a threshold

@@ -45,8 +45,8 @@ def test_a_check_that_cannot_reach_the_default_tolerance_ends_short():
 
 def test_a_figure_with_no_error_is_called_unchecked_everywhere(tmp_path):
     path = write_study(tmp_path, "f = lambda level, x, y: 3 - x", quantity=below(0.0), method=FORM | {"verify": False})
-    headline, state = cli("run", path, "--workers", 1, cwd=tmp_path).stdout.splitlines()[:2]
-    assert (headline, "UNCHECKED" in state) == ("P(output < 0) = 0.001350, unchecked", True)
+    headline, state = cli("run", path, "--workers", 1, cwd=tmp_path).stdout.splitlines()[1:3]
+    assert (headline, "UNCHECKED" in state) == ("P(output < 0) = 0.001350, unchecked, about 1 in 740", True)
     data = hpcmlmc.load(tmp_path / "study.h5").to_dict()
     assert (data["converged"], "unchecked" in data["warnings"][0]) == (True, True)
     cli("report", "study.h5", "--out", "report.html", cwd=tmp_path)

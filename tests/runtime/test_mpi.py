@@ -49,6 +49,8 @@ def test_the_panels_mean_is_bit_identical_and_groups_of_ranks_match_it_to_solver
     assert len(alone["levels"]) == 2
     grouped = cli_json(*args, *tight, "--ranks-per-sample", 3, "--out", "group.h5", cwd=tmp_path, ranks=4)
     assert grouped["estimate"] == pytest.approx(local["estimate"], rel=1e-9)
+    assert "does not fit on one rank" in grouped["no_nominal_values"]
+    grouped["levels"][-1]["solves"] += 1  # which the other run has made for its nominal value
     assert [row["solves"] for row in grouped["levels"]] == [row["solves"] for row in local["levels"]]
 
 

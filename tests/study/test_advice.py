@@ -29,6 +29,9 @@ def test_a_mean_is_told_what_its_tolerance_takes():
     advice = run(study_of(plane, None, {"type": "mlmc", "abs_tol": 0.01, "max_solves": 500})).warnings[-1]
     needed = re.search(r"would take roughly ([\d,]+) solves", advice)[1]
     assert int(needed.replace(",", "")) == pytest.approx(1 / 0.01**2, rel=0.2)  # for a variance of 1
+    assert 'method.type = "surrogate"' in advice
+    assert run(study_of(plane, None, {"type": "surrogate", "abs_tol": 0.01, "max_solves": 500})).converged
+    advice = run(study_of(plane, None, {"type": "mlmc", "abs_tol": 0.01, "max_solves": 2000})).warnings[-1]
     assert 'method.sampling = "sobol"' in advice
     assert run(
         study_of(plane, None, {"type": "mlmc", "abs_tol": 0.01, "max_solves": 2000, "sampling": "sobol"})
@@ -47,4 +50,4 @@ def test_each_condition_is_named_beside_its_share():
 
 def test_a_fixed_count_that_its_budget_cuts_short_is_sent_to_a_better_method():
     advice = run(study_of(plane, below(1.5), {"type": "mc", "max_samples": 10**6, "max_solves": 1500})).warnings[-1]
-    assert 'method.type = "form" would suit' in advice
+    assert 'method.type = "surrogate" would suit' in advice

@@ -160,7 +160,7 @@ def test_any_value_in_any_place_gives_a_study_or_a_message_that_names_its_table(
         outcome = next(iter(Study(**data).to_dict()))
     except StudyError as error:
         outcome = str(error)
-    assert outcome.startswith(("seed", "model", "quantity", "method", "failures"))
+    assert outcome.startswith(("title", "seed", "design", "model", "quantity", "method", "failures"))
 
 
 def test_one_condition_of_several_can_be_set_and_the_study_itself_is_unchanged():

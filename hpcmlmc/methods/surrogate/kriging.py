@@ -39,7 +39,7 @@ def _most_probable(objective: Callable[..., Any], start: Array, bounds: Array, g
 
 
 def _standardised(values: Array) -> tuple[Array, float, float]:
-    centre, scale = float(values.mean()), float(values.std())
+    centre, scale = float(values.mean()), float(values.std()) if np.ptp(values) else 0.0
     return (values - centre) / scale if scale else 0 * values, centre, scale
 
 
