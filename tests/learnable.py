@@ -110,12 +110,12 @@ HARD = {
     "noise": Learnable(noisy(0.3), 3, _of_noisy(0.3)),
     "step": Learnable(step, 3, ndtr(1) * ndtr(-3.5) + ndtr(-1) * ndtr(-2.3)),
     "cliff": Learnable(cliff, 5, 1 - ndtr(3.2) * ndtr(3.8)),
+    "mean with a jump": Learnable(with_jump, 3, 10 + 20 * ndtr(-2), {"type": "mean"}, tolerance=0.01),
     "steep second mode in 10 inputs": Learnable(steep_second_mode, 10, 1 - ndtr(4) * ndtr(3.7)),
 }
 STATISTICS = {
     "mean": _statistic("mean", _MEAN, 0.003),
     "rough mean": Learnable(rough, 3, 5 + np.sqrt(2 / np.pi), {"type": "mean"}, tolerance=0.01),
-    "mean with a jump": Learnable(with_jump, 3, 10 + 20 * ndtr(-2), {"type": "mean"}, tolerance=0.01),
     "variance": _statistic("variance", _MEAN**2 * np.expm1(0.09), 0.02),
     "low quantile": _statistic("quantile", np.exp(0.3 * ndtri(0.001)), 0.005, probability=0.001),
     "high quantile": _statistic("quantile", np.exp(0.3 * ndtri(0.99)), 0.005, probability=0.99),
