@@ -3,12 +3,12 @@
 import math
 import multiprocessing
 import os
-import resource
 import subprocess
 import sys
 from contextlib import suppress
 
 import numpy as np
+import psutil
 
 from benchmarks.measuring import figure
 from hpcmlmc import Study
@@ -21,6 +21,7 @@ from tests.harness import CONFIGS, command, run
 METHODS = [kind.model_fields["type"].default for kind in catalogue.METHODS]
 SEEDS, SLOW_SOLVE, MOST_RATIO = 3, 60.0, 3
 HEAD_START = 2  # a rival is ended once it can no longer be this many times cheaper
+WARM_UP = 10.0  # seconds of a run that is not timed, which fills the compile cache
 KEPT_KEYS = ("rel_tol", "abs_tol", "max_solves", "theta")  # which say what is asked, and not how it is found
 
 
@@ -36,9 +37,7 @@ def _start_up():
     return _children_seconds() - before
 
 
-def _in_child(study, seconds, found):
-    if seconds < math.inf:
-        resource.setrlimit(resource.RLIMIT_CPU, (math.ceil(seconds),) * 2)
+def _in_child(study, found):
     with suppress(RunError):  # as when a method asks for inputs that the model cannot solve
         result = run(study)
         found[:] = result.converged, *result.interval, sum(row.solves for row in result.levels)
@@ -48,9 +47,13 @@ def measured(study, seconds=math.inf):
     """Run a study in a process of its own. Return whether it converged, its interval, its solves and its CPU time."""
     context, before = multiprocessing.get_context("fork"), _children_seconds()
     found = context.RawArray("d", 4)
-    process = context.Process(target=_in_child, args=(study, seconds, found))
+    process = context.Process(target=_in_child, args=(study, found))
     process.start()
-    process.join()
+    watched = psutil.Process(process.pid)
+    while process.is_alive():
+        if sum(watched.cpu_times()[:4]) > seconds:  # with those of the solvers that it has run
+            process.kill()
+        process.join(0.1)
     if process.exitcode > 0:  # and not ended by its limit
         sys.exit("A run has failed.")
     return bool(found[0]), found[1:3], found[3], _children_seconds() - before
@@ -103,6 +106,7 @@ def shipped_study(path, start_up):
         return Study.from_file(path, {"method": method})
 
     chosen = make(keys)._resolved.methods
+    measured(make(keys), WARM_UP)
     has_converged, _, _, own = measured(make(keys))
     limit, costs = (own + start_up) / HEAD_START - start_up, {}
     for name, study in [("as shipped", make(shipped)), *_rivals(make, {"rel_tol": 0.1} | keys, chosen)]:

@@ -1,7 +1,7 @@
 """Sobol indices of a surrogate, corrected by its checking solves.
 
-An error whose root mean square is ε times the output's deviation moves an index S by at most 2ε √(S(1 − S)) + ε²
-(Panin, 2021). The first term is the mean of the error times a known function, so checks estimate it without bias.
+An error whose root mean square is ε times the output's deviation moves an index S by at most 2ε √(S(1 − S)) + ε², to
+second order. The first term is the mean of the error times a known function, so checks estimate it without bias.
 """
 
 import math
