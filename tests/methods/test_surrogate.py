@@ -143,15 +143,10 @@ def test_a_distribution_lies_in_its_band():
     assert np.max(np.divide(curve["high"], curve["low"])) < 1.1
 
 
-def indices_and_errors(result):
-    keys = ("first", "total"), ("first_error", "total_error")
-    return np.array([[[row[key] for row in result.indices] for key in pair] for pair in keys])
-
-
 def test_sobol_indices():
     case = sensitive.designed_on()["lognormal"]
     result = run(case.study(type="surrogate"))
-    values, errors = indices_and_errors(result)
+    values, errors = sensitive.table(result)
     assert result.converged
     assert solves(result) < 100
     assert np.all(np.abs(values - case.truth) < 3 * errors)
@@ -242,7 +237,7 @@ def test_coverage_on_the_reliability_challenge(name):
 def test_coverage_of_sobol_indices(name):
     case = (sensitive.designed_on() | sensitive.held_out())[name]
     results = [run(case.study(seed, type="surrogate", abs_tol=0.04, max_solves=500)) for seed in range(1, 21)]
-    values, errors = np.swapaxes([indices_and_errors(result) for result in results], 0, 1)
+    values, errors = np.swapaxes([list(sensitive.table(result)) for result in results], 0, 1)
     coverage = np.mean(np.abs(values - case.truth) <= 1.96 * errors)
     done = sum(result.converged for result in results)
     print(f"{name}: {coverage:.1%} cover, {done} converge, median {np.median(list(map(solves, results))):.0f} solves")
