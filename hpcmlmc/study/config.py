@@ -21,9 +21,8 @@ from hpcmlmc.runtime.solver_errors import SolverErrorPolicy
 from hpcmlmc.study import catalogue
 from hpcmlmc.study.design.config import DesignConfig
 from hpcmlmc.study.estimation import Estimation
-from hpcmlmc.study.open_method import OpenMethod, names_no_type
+from hpcmlmc.study.open_method import TOLERANCES, OpenMethod, names_no_type
 
-_TOLERANCES = ("rel_tol", "abs_tol")
 _MOST_QUANTITIES = 100  # a judgement: more thresholds than this are a distribution function
 _NAME = re.compile(r"\w[\w-]{0,63}")  # which can be part of a file's name, of a dotted key and of an address
 
@@ -66,7 +65,7 @@ def _quantity(value: Any, info: ValidationInfo) -> Quantity:
         for number, condition in enumerate(value[key]):
             with _within(f"{key}[{number}]"):
                 value[key][number] = _with_threshold(condition, info)
-    bare = choose({key: value[key] for key in value if key not in _TOLERANCES}, "type", catalogue.QUANTITIES, info)
+    bare = choose({key: value[key] for key in value if key not in TOLERANCES}, "type", catalogue.QUANTITIES, info)
     return choose(with_units(value, _tolerance_units(info, bare)), "type", catalogue.QUANTITIES, info)
 
 
@@ -83,10 +82,10 @@ def _method(value: Any, info: ValidationInfo) -> Method:
     value = with_units(value, _tolerance_units(info, served))
     if names_no_type(value):
         return OpenMethod.of(value, info)
-    if not (served and _own_tolerance(served) and isinstance(value, Mapping)) or set(value) & set(_TOLERANCES):
+    if not (served and _own_tolerance(served) and isinstance(value, Mapping)) or set(value) & set(TOLERANCES):
         return choose(value, "type", catalogue.METHODS, info)
     method = choose({**value, **_own_tolerance(served)}, "type", catalogue.METHODS, info)
-    return method.model_copy(update=dict.fromkeys(_TOLERANCES))
+    return method.model_copy(update=dict.fromkeys(TOLERANCES))
 
 
 def _dump(table: Config) -> dict[str, Any]:

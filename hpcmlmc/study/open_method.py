@@ -12,7 +12,7 @@ from hpcmlmc.runtime.result import Result
 from hpcmlmc.runtime.sampler import Runner
 from hpcmlmc.study import catalogue
 
-_TOLERANCES = ("rel_tol", "abs_tol")
+TOLERANCES = ("rel_tol", "abs_tol")
 
 
 def names_no_type(table: Any) -> bool:
@@ -45,7 +45,7 @@ class OpenMethod(Method):
     def of(cls, table: Mapping[str, Any], info: ValidationInfo) -> Self:
         """Validate the keys as those of each method that has them. If all refuse, the first one's error stands."""
         keys = {key: value for key, value in table.items() if key != "type"}
-        stand_in = {} if set(keys) & set(_TOLERANCES) else {"rel_tol": 0.1}  # until the quantity is known
+        stand_in = {} if set(keys) & set(TOLERANCES) else {"rel_tol": 0.1}  # until the quantity is known
         allowed, errors = {}, []
         for kind in _takers(keys):
             for tolerance in (stand_in, {}):
@@ -67,10 +67,10 @@ class OpenMethod(Method):
 
     def choice(self, problem: Problem, own_tolerance: Mapping[str, float | None]) -> MethodChoice:
         """Choose for a problem, whose quantity may have a tolerance of its own."""
-        if not own_tolerance and not set(self.given) & set(_TOLERANCES):
+        if not own_tolerance and not set(self.given) & set(TOLERANCES):
             own_tolerance = usual_tolerance(problem.quantity)
         allowed = {
-            name: method.model_copy(update=own_tolerance) if method.model_fields_set & set(_TOLERANCES) else method
+            name: method.model_copy(update=own_tolerance) if method.model_fields_set & set(TOLERANCES) else method
             for name, method in self.allowed.items()
         }
         return choose_method(problem, allowed)

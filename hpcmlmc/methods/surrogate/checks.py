@@ -24,7 +24,7 @@ def choose_checks(assessment: Assessment, count: int, random: np.random.Generato
     and 0 at a predicted failure, which counts only if it turns out safe.
     """
     goal, weights = assessment.goal, assessment.weights
-    if goal.influence(assessment.sample):
+    if assessment.averages:
         chances = (1 - _PLAIN_SHARE) * assessment.chances + _PLAIN_SHARE * weights / weights.sum()
         rows = random.choice(len(chances), count, p=chances)
         return assessment.points[rows], weights[rows] / (len(weights) * chances[rows])
@@ -72,7 +72,7 @@ def checked(assessment: Assessment, checks: SolvedPoints, weights: Array) -> Ass
     ]
     assessment = replace(assessment, factors=np.array(factors), averaged=1)
     is_known = ~np.isnan(residuals[0, 0])
-    if goal.influence(assessment.sample) is None or is_known.sum() < 2:
+    if not assessment.averages or is_known.sum() < 2:
         return assessment
     predicted, warp = prediction.means[0, is_known], assessment.sample.warp
     solved = warp.inverse(predicted + residuals[0, 0, is_known])

@@ -56,9 +56,8 @@ def fewest_solves(brief: Brief, inputs: int) -> int:
 def checks(brief: Brief, averaged_points: int, left: int) -> int:
     """Return the points of a check. Those that correct an average are 32, or half as many as were fitted."""
     usual = in_batches(brief, min(_CHECKS, max(brief.budget // 6, FEWEST_CHECKS)))
-    return max(
-        min(max(usual, min(max(averaged_points // 2, 2 * _CHECKS * bool(averaged_points)), brief.budget // 3)), left), 1
-    )
+    averaging = min(max(averaged_points // 2, 2 * _CHECKS), brief.budget // 3) if averaged_points else 0
+    return max(min(max(usual, averaging), left), 1)
 
 
 def depths_of(points: int, depths: int, finer: tuple[int, int]) -> Any:

@@ -34,7 +34,7 @@ class StepChooser(PlanningRound):
         is_noisy = not assessment.averages and assessment.noise_error > assessment.tolerance > 0
         notes.noisy_since = (notes.noisy_since or len(self.solved)) if is_noisy else 0
         notes.depths = max(notes.depths, depths, min(sizes.FIRST_DEPTHS, self.brief.depths))
-        aim, radius = max(self._aim(assessment), sizes.NEGLIGIBLE * self._is_probability), self._radius(assessment)
+        aim, radius = self._aim(assessment), self._radius(assessment)
         if (step := self._finish_search(assessment)) is not None:
             return step
 
@@ -67,8 +67,7 @@ class StepChooser(PlanningRound):
             return False
         if not assessment.tolerance:
             return assessment.surrogate_error > sizes.NEGLIGIBLE
-        aim = max(self._aim(assessment), sizes.NEGLIGIBLE * self._is_probability)
-        return self._needs_level(assessment) or assessment.surrogate_error > aim
+        return self._needs_level(assessment) or assessment.surrogate_error > self._aim(assessment)
 
     def can_check(self, assessment: Assessment) -> bool:
         """Say whether the budget pays for another check."""
@@ -80,16 +79,13 @@ class StepChooser(PlanningRound):
         """Whether noise alone has exceeded the tolerance for so long that learning is given up."""
         return 0 < 2 * self.notes.noisy_since <= len(self.solved) >= max(_PATIENCE, 4 * self.solved.inputs)
 
-    @property
-    def _is_probability(self) -> bool:
-        return isinstance(self.brief.goal, FailureGoal)
-
     def _aim(self, assessment: Assessment) -> float:
         """Return the error to which the surrogate is to learn."""
         tolerance, mesh = assessment.tolerance, assessment.mesh_error
         if self._can_refine(assessment):
             mesh = min(mesh, _MESH_SHARE * tolerance)
-        return _AIM * math.sqrt(max(tolerance**2 - mesh**2, (max(tolerance, mesh) / 2) ** 2))
+        aim = _AIM * math.sqrt(max(tolerance**2 - mesh**2, (max(tolerance, mesh) / 2) ** 2))
+        return max(aim, sizes.NEGLIGIBLE if isinstance(self.brief.goal, FailureGoal) else 0.0)
 
     def _radius(self, assessment: Assessment) -> float:
         """Return the radius to which regions must be looked for next, or zero if they have been."""
