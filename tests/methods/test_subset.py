@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy import special
 
-from hpcmlmc import Study
+from hpcmlmc import Result, Study
+from hpcmlmc.methods.subset.algorithm import SubsetRun
 from hpcmlmc.methods.subset.chains import Stage, generator, propose, worth_solving
 from hpcmlmc.study.solving import solve
 from tests import limit_states as states
@@ -158,6 +159,8 @@ MODES = {
     "hexagon": (hexagon, 2, 12 * special.owens_t(4.5, np.tan(np.pi / 6))),
     "behind a jump": (lambda u: 4.5 - u[:, 0] - 20 * (u[:, 1] > 4), 2, tail(4) + tail(4.5)),
     "a hidden ring": (hidden_ring, 3, tail(4.5) + np.exp(-10.5)),
+    "units a factor of 1.4 apart": planes([4.5, 4.5], [1, 1.4], 5),
+    "units a factor of 1.7 apart": planes([4.5, 4.5], [1, 1.7], 5),
     "units a factor of 2 apart": planes([4.5, 4.5], [1, 2], 5),
     "eight units": planes([4.2] * 8, 10.0 ** np.arange(8), 10),
     "one hidden among twenty": planes([4.5] * 20 + [3.8], [1] * 20 + [50], 25),
@@ -170,6 +173,17 @@ def test_every_mode_is_weighed(name):
     results = [subset(margin, dimension, seed) for seed in range(2)]
     assert all(result.converged for result in results)
     assert np.mean([result.estimate for result in results]) == pytest.approx(truth, rel=0.2)
+
+
+@pytest.mark.parametrize(("units", "is_scaled"), [(1.0, False), (1.7, True)])
+def test_the_stages_are_scaled_for_a_mode_that_lags_only_a_little(units, is_scaled, monkeypatch):
+    """By the margin alone, such a mode comes from so few families that one interval in seven misses the truth."""
+    margin, dimension, _ = planes([4.5, 4.5], [1, units], 5)
+    found = []
+    monkeypatch.setattr(SubsetRun, "run", lambda self, _: found.append(self.pilot.is_scaled) or Result(state="short"))
+    for seed in range(6):
+        subset(margin, dimension, seed)
+    assert found == [is_scaled] * 6
 
 
 def test_a_hidden_mode_among_more_inputs_than_a_gradient_could_afford():
@@ -192,5 +206,5 @@ def test_modes_are_weighed_honestly_at_a_steady_cost(name):
     assert all(result.converged for result in results)
     assert misses <= 9  # which a coverage of 95% exceeds once in 150
     assert 0.67 < ratios.min() <= ratios.max() < 1.5
-    # Units a factor of 2 apart are where scaled stages begin to pay, so a few runs do without, at a higher cost.
-    assert solves.max() < (10 if name == "units a factor of 2 apart" else 4) * np.median(solves)
+    # Units a factor of 1.4 apart are where scaled stages begin to pay, so some runs do without, at a less steady cost.
+    assert solves.max() < (10 if name == "units a factor of 1.4 apart" else 4) * np.median(solves)

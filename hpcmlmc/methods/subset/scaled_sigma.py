@@ -27,6 +27,7 @@ _SEARCHES = 5  # tries for a stage's scale
 _ORDINARY = 0.3  # the probability of a lower margin, above which a sample's margin gives no sign of failure
 _NEGLIGIBLE = 0.005  # the share of a stage below which samples with such margins are followed no further
 _MOST_LAG = 2.5  # above which scaled stages, at several solves a step, cost less than the margin's alone
+_MOST_UNEVEN = 10.0  # the same for the unevenness. Two planes reach it when their units are a factor of 1.4 apart
 _DRIFT = 0.1  # the power of a stage's rarity by which two passes of one plane may differ: 5 times at 1e-7
 _WITHIN_BRACKET = 0.05, 0.95  # so that each try narrows the bracket
 _NEAR_WIDEST = 1.25  # if no sample fails within this factor of the widest scale, the search ends
@@ -43,11 +44,16 @@ class ScaledPass:
 
     A margin's percentile is the probability of one as low. A sample's lag is that over the probability of its stage.
     It is below 1 where the margin leads the same way, and grows tenfold per stage in a mode that the margin hides.
+
+    A lag rests on the rough probabilities of two passes, whose noise conceals a mode that lags only a little. The
+    `unevenness` rests on neither. Where the margin leads the same way, a stage's percentiles are uniform, so their mean
+    is twice their lower quartile. It is the product over the stages of the factor by which the mean exceeds that.
     """
 
     pilot_pass: PilotPass
     probabilities: list[float]
     percentiles: list[float]
+    unevenness: float
 
     def probability_at(self, scale: float) -> float:
         """Return the probability of failing at any scale, interpolated as for a plane."""
@@ -138,7 +144,7 @@ class ScaledSigmaSearch:
         drop out of that part, so a hidden mode is not lost among them by chance.
         """
         found: list[Stage] = []
-        probabilities, percentiles = [], []
+        probabilities, percentiles, unevenness = [], [], 1.0
         samples, least_percentile = len(g), _ORDINARY if whole else 0.0
         chosen = self.curve.probability(g) >= least_percentile
         u, g, reached = u[chosen], g[chosen], float(chosen.mean())
@@ -156,11 +162,14 @@ class ScaledSigmaSearch:
             wide = 1 / scale, _index(reached)
             found.append(chains.stage)
             probabilities.append(reached)
-            percentiles.append(float(self.curve.probability(g).mean()))
-        return ScaledPass(
-            PilotPass(found, reached * float((g < 0).sum() / max(len(g), 1)), u, g), probabilities, percentiles
-        )
+            own = self.curve.probability(g)
+            percentiles.append(float(own.mean()))
+            unevenness *= percentiles[-1] / (2 * max(float(np.quantile(own, 0.25)), sys.float_info.min))
+        last = PilotPass(found, reached * float((g < 0).sum() / max(len(g), 1)), u, g)
+        return ScaledPass(last, probabilities, percentiles, unevenness)
 
     def finds_hidden_mode(self, u: Array, g: Array, whole: ScaledPass) -> Coroutine[bool]:
         """Say whether the `whole` pass from these samples has failures that the margin's stages would miss."""
-        return whole.lags_in(whole) or (yield from self.run_pass(u, g, whole)).lags_in(whole)
+        if whole.unevenness > _MOST_UNEVEN or whole.lags_in(whole):
+            return True
+        return (yield from self.run_pass(u, g, whole)).lags_in(whole)
