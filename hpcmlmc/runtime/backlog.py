@@ -25,14 +25,18 @@ class Backlog:
         self._order = itertools.count()
 
     def __bool__(self) -> bool:
-        return bool(self._deferred) or self.next_stream is not None
+        return bool(self._deferred) or any(self._gaps.values())
 
     @property
     def next_stream(self) -> StreamInRound | None:
         """The stream that the next range would come from. Samples that would sharpen a forecast go first."""
-        waiting = [stream for stream, gaps in self._gaps.items() if gaps]
-        scouting = (stream for stream in waiting if self._gaps[stream][0][0] < stream.scouts)
-        return next(itertools.chain(scouting, waiting), None)
+        first = None
+        for stream, gaps in self._gaps.items():
+            if gaps and gaps[0][0] < stream.scouts:
+                return stream
+            if gaps and first is None:
+                first = stream
+        return first
 
     @property
     def next_deferred(self) -> DeferredSolve | None:
@@ -80,8 +84,8 @@ class Backlog:
         # Tasks of t seconds take the controller left / (t · rate), and the last one takes t more. The sum is least at
         # the square root, unless the slots are so few that the controller keeps up with shorter ones.
         enough, own = self._slots / _TASKS_A_SECOND, left
-        if stream.defers:  # its tasks lead to long solves, which should begin early
-            enough, own = enough / 2, self._unsent[stream] * (stream.pace or stream.seconds)
+        if stream.defers:  # its last tasks lead to long solves, which should begin early
+            own = self._unsent[stream] * (stream.pace or stream.seconds)
         start, end = self._gaps[stream].popleft()
         if start < stream.scouts:  # which should come back soon
             own = min(own, stream.scouts * (stream.pace or stream.seconds))

@@ -228,10 +228,10 @@ class Scheduler:
 
     def _bundle(self) -> list[Assignment]:
         """Take a task for each rank of a slot, or one that they share."""
-        if self._next_is_shared():
-            return [self._take()]
-        bundle: list[Assignment] = []
-        while len(bundle) < self._pool.width and self._next_is_shared() is False:
+        if (is_shared := self._next_is_shared()) is None:
+            return []
+        bundle = [self._take()]
+        while not is_shared and len(bundle) < self._pool.width and self._next_is_shared() is False:
             bundle.append(self._take())
         return bundle
 

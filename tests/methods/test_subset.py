@@ -49,8 +49,9 @@ def test_a_common_failure_needs_no_stages():
 
 
 def test_an_output_with_steps():
-    result = subset(lambda u: np.floor(3.5 - u[:, 0]) + 0.5, 2)
-    assert (result.state, result.estimate) == ("converged", pytest.approx(tail(3.5), rel=0.3))
+    results = [subset(lambda u: np.floor(3.5 - u[:, 0]) + 0.5, 2, seed) for seed in range(4)]
+    assert all(result.converged for result in results)
+    assert np.mean([result.estimate for result in results]) == pytest.approx(tail(3.5), rel=0.15)
 
 
 @pytest.mark.parametrize("margin", [lambda u: 1 + u[:, 0] ** 2, lambda u: np.ones(len(u))])

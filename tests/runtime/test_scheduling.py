@@ -2,12 +2,16 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from scipy.special import ndtr
 
 import hpcmlmc
 from benchmarks.simulation import Network, SimulatedPool, simulate
 from hpcmlmc import Result, Study
+from hpcmlmc.methods.multilevel.outlook import _last_bias
+from hpcmlmc.methods.multilevel.streams import StreamSet
 from hpcmlmc.methods.normal_source import NormalSource
 from hpcmlmc.methods.samplers import OutputSampler
+from hpcmlmc.runtime.sampler import Planned
 from hpcmlmc.runtime.storage.loading import read_record
 from hpcmlmc.study.running import RunSegment, execute
 from tests import known
@@ -167,3 +171,15 @@ def test_no_solve_is_made_ahead_under_a_budget():
     keys = study_of(known.from_above, below(-1.0), method, max_level=5, error_ratio=4.0, seconds_per_solve=0.01)
     outcome, _ = on_simulated_workers(keys, 512, works_ahead=True)
     assert outcome.wasted < 1e-12
+
+
+def test_the_outlook_foresees_the_bias_that_the_last_level_will_count(monkeypatch):
+    """It is a third of the last correction and its standard error. Both leave the samples less of the tolerance."""
+    estimates = []
+    monkeypatch.setattr(StreamSet, "publish", lambda self, current: estimates.append(current))
+    method = {"type": "mlmc", "abs_tol": 1e-5, "max_samples": 2_000_000, "warmup": 500_000}
+    run(study_of(lambda level, x, y: x + 0.2 * 4.0**-level, below(-1.0), method, max_level=2, error_ratio=4.0))
+    latest, correction = estimates[-1], ndtr(-1.0125) - ndtr(-1.05)
+    for samples in (100, 1e6):
+        foreseen = _last_bias(latest, Planned(2, samples, 0, {}, latest.data[2].sampler), 1)
+        assert foreseen == pytest.approx((correction + np.sqrt(correction / samples)) / 3, rel=0.1)

@@ -18,17 +18,24 @@ def _sobol_counts(variance: Array, costs: Array, have: Array, target: float) -> 
     return counts
 
 
-def forecast(current: MultilevelEstimate, max_level: int, warmup: int, asked: Streams | None = None) -> list[Planned]:
+def forecast(
+    current: MultilevelEstimate,
+    max_level: int,
+    warmup: int,
+    asked: Streams | None = None,
+    last_bias: float | None = None,
+) -> list[Planned]:
     """Predict the streams at the end of the run. Levels that are yet to be added are extrapolated from the finest.
 
-    If the estimate has more samples than the run has `asked` for, the counts may be less than its own.
+    If the estimate has more samples than the run has `asked` for, the counts may be less than its own. A `last_bias`
+    replaces the bias on the last level, and so changes the counts but not the levels.
     """
     estimator, data, single = current.estimator, current.data, current.known_bias is not None
     tolerance, theta = estimator.options.tolerance(current.estimate), estimator.options.theta
     finest, bias = current.finest, current.bias_from([term.abs_mean for _, term in current.corrections])
     while finest < max_level and bias > math.sqrt(1 - theta) * tolerance:
         finest, bias = finest + 1, bias / current.ratio
-    left = tolerance**2 - min(bias, MOST_BIAS * tolerance) ** 2
+    left = tolerance**2 - min(bias if last_bias is None else last_bias, MOST_BIAS * tolerance) ** 2
     target = left if single and not bias else min(theta * tolerance**2, left)
 
     index_set = current.index_set if single else index_set_of(current.scheme, finest)

@@ -1,20 +1,25 @@
 """What a multilevel run expects to ask for, so that the idle workers of a large job can begin on it."""
 
 import copy
+import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+
+import numpy as np
 
 from hpcmlmc.methods.multilevel.allocation import OVERSHOOT
 from hpcmlmc.methods.multilevel.estimate import MultilevelEstimate
 from hpcmlmc.methods.multilevel.estimators.base import MultilevelEstimator, Stream, index_set_of
 from hpcmlmc.methods.multilevel.forecast import forecast
 from hpcmlmc.methods.samplers import CoupledSampler
-from hpcmlmc.runtime.sampler import Sampler
+from hpcmlmc.runtime.sampler import Planned, Sampler
 from hpcmlmc.runtime.summary import Summary
 from hpcmlmc.stats.normal import NOISE
 
-_FINEST_MARGIN = 1.02  # a judgement: the finest stream's further margin, since to fall short costs its longest solve
+# Judgements: the least and the most margin of the finest stream, since to fall short there costs its longest solve.
+_FINEST_MARGIN = 1.02, 1.1
 _MOST_NEW_LEVELS = 2  # a judgement: a forecast of finer ones rests on little, and their solves are long
 
 
@@ -37,6 +42,21 @@ def _apart(estimator: MultilevelEstimator) -> MultilevelEstimator:
     """Copy an estimator, so that nothing which it works out from samples in no fixed order can reach the answer."""
     unchanged = {id(each): each for each in (estimator.problem, estimator.model, estimator.options)}
     return copy.deepcopy(estimator, unchanged | {id(estimator.runner): _NoWorkers()})
+
+
+def _last_bias(latest: MultilevelEstimate, finest: Planned, errors: float) -> float | None:
+    """Predict the bias on the model's last level, with so many of the standard errors that it will have by then.
+
+    Each correction's present noise is taken off, so that the best known one decides unless a finer one is plainly more.
+    """
+    estimator, ratio, sizes = latest.estimator, latest.ratio, []
+    if finest.level < estimator.model.max_level or not latest.corrections:
+        return None
+    for level, (_, term) in enumerate(latest.corrections, latest.coarsest + 1):
+        growth = ratio ** ((finest.level - level) * (1 - estimator.variance_order / 2))  # of its relative error
+        final_error = growth * math.sqrt(term.variance / finest.samples)
+        sizes.append(max(term.abs_mean - math.sqrt(term.estimator_variance), 0.0) + errors * final_error)
+    return latest.bias_from(sizes) / ratio ** (finest.level - latest.finest)
 
 
 def outlook(
@@ -62,13 +82,17 @@ def outlook(
         if set(levels) <= set(data) and data[levels[-1]].summary.samples >= data[index_set[-1]].summary.samples:
             index_set = levels
     latest = replace(current, estimator=estimator, data=data, index_set=index_set)
-    plan = forecast(latest, max_level, warmup, current.data)
+    predict = partial(forecast, latest, max_level, warmup, current.data)
+    finest = predict()[-1]
+    # The run will count one standard error in its bias, and the correction itself may turn out larger by another.
+    plan, cautious = (predict(_last_bias(latest, finest, errors)) for errors in (1, 2))
+    finest_margin = float(np.clip(cautious[-1].samples / plan[-1].samples, *_FINEST_MARGIN))
 
     most = min(estimator.most_samples, estimator.options.max_samples or estimator.most_samples)
     doubt = NOISE * max(term.variance_cv for term in latest.terms)
     found: dict[Sampler, int] = {}
     for stream in plan:
-        margin = OVERSHOOT * (_FINEST_MARGIN if stream is plan[-1] else 1.0) / (1 + doubt)
+        margin = OVERSHOOT * (finest_margin if stream is plan[-1] else 1.0) / (1 + doubt)
         if stream.level in samplers:
             found[samplers[stream.level]] = int(min(stream.samples * (1.0 if estimator.draws.sobol else margin), most))
     for level in wanted.keys() & range(plan[-1].level + 1):
