@@ -18,7 +18,7 @@ from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -49,7 +49,7 @@ class CallOutcome(NamedTuple):
 class Death:
     """How a worker's process ended, and what its journal held."""
 
-    status: int  # an exit status, or minus a signal's number
+    status: int | None  # an exit status, or minus a signal's number, if a supervisor has seen it
     call: CallKey | None  # that was in progress
     seconds: float  # for which that call had run
     trace: str
@@ -58,11 +58,15 @@ class Death:
     @property
     def is_own_doing(self) -> bool:
         """Whether the code that was running caused it. Any other signal may have come from outside."""
-        return self.status >= 0 or -self.status in _FAULTS
+        return self.status is not None and (self.status >= 0 or -self.status in _FAULTS)
 
     @property
     def reason(self) -> str:
         """The cause, as the end of a sentence about a sample."""
+        if self.status is None:
+            return (
+                "it ended the job more than once, by killing a rank that shared its solve. Did that run out of memory?"
+            )
         if self.status >= 0:
             return f"it ended its worker's process, with exit status {self.status}."
         cause = f"signal {-self.status} ({signal.strsignal(-self.status)})"
@@ -95,6 +99,16 @@ class Attempts:
         fatal = [call] if death.is_own_doing else [call, CallKey(call.digest, call.occurrence + 1)]
         failure = CallOutcome(None, death.seconds, death.reason, death.trace)
         return replace(known, outcomes={**known.outcomes, **dict.fromkeys(fatal, failure)})
+
+
+class Notes(Protocol):
+    """Where a journal writes what must outlive its process."""
+
+    def mark(self, call: CallKey | None) -> None:
+        """Note the call that is in progress."""
+
+    def append(self, call: CallKey, outcome: CallOutcome) -> None:
+        """Note a finished call."""
 
 
 def _nameless_file() -> int:
@@ -151,9 +165,9 @@ class JournalFiles:
 
 
 class Journal:
-    """One task's calls. Without `files`, its process has no supervisor and nothing is noted."""
+    """One task's calls. Without `files`, nobody watches its process and nothing is noted."""
 
-    def __init__(self, attempts: Attempts | None = None, files: JournalFiles | None = None) -> None:
+    def __init__(self, attempts: Attempts | None = None, files: Notes | None = None) -> None:
         self._earlier, self._files = attempts.outcomes if attempts else {}, files
         self._seen: Counter[bytes] = Counter()
         self._call: CallKey | None = None

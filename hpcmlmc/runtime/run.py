@@ -4,9 +4,11 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import takewhile
 from typing import Any
 
 from hpcmlmc._errors import RunError, SampleError, StudyError
+from hpcmlmc.runtime import witness
 from hpcmlmc.runtime.context import WorkerContext
 from hpcmlmc.runtime.controller import Controller
 from hpcmlmc.runtime.executors.pool import Pool
@@ -65,6 +67,7 @@ class Run:
         self._warnings = list(self.checkpoints.warnings)
         self._has_noted_death = False
         self.supply.scheduler.supervises = any(map(_has_crashed, self._earlier))
+        self._blame_fatal_call()
         self._due: float | None = None  # the time of the next checkpoint
         self._controllers = {question.name: Controller(self.supply, question) for question in self.questions}
         self._current = self._controllers[self.questions[0].name]
@@ -91,6 +94,20 @@ class Run:
         if earlier is None or result.converged or _standing(result) <= _standing(earlier):
             self._finished[question.name], self._controllers[question.name] = result, self._current
         return self._finished[question.name]
+
+    def _blame_fatal_call(self) -> None:
+        """Enter the call that has ended the last start during a shared solve, and tell the scheduler of all such.
+
+        They count only until a start ends in order, so that a sample is tried again once it has been given more memory.
+        """
+        if not self.checkpoints.path:
+            return
+        scheduler, link = self.supply.scheduler, witness.link_beside(self.checkpoints.path)
+        crashes = list(takewhile(lambda segment: segment.get("cut_off"), reversed(self._earlier)))
+        if (call := witness.take_fatal_call(link)) and crashes:
+            crashes[0]["fatal_call"] = call  # in place, since the stages of a design share their earlier segments
+        calls = (segment["fatal_call"] for segment in reversed(crashes) if "fatal_call" in segment)
+        scheduler.fatal_link, scheduler.shared_attempts = link, witness.attempts_after(calls)
 
     def amend(self, addition: Callable[[Controller, dict[str, Result]], dict[str, Result]]) -> None:
         """Add to the finished answers, by name, with the solves that all of them have left."""

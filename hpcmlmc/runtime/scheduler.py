@@ -8,6 +8,7 @@ import math
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from pathlib import Path
 
 from hpcmlmc._errors import RunError
 from hpcmlmc.runtime.backlog import Backlog
@@ -65,6 +66,8 @@ class Scheduler:
         self._starved: list[tuple[StreamInRound, Task, int]] = []  # out of calls, with the number that each needs next
         self._total = self._left = 0.0
         self.supervises = False  # whether MPI ranks solve in processes that may die, as local workers always do
+        self.fatal_link: Path | None = None  # by which ranks that share a solve name the call that kills one
+        self.shared_attempts: Attempts | None = None  # what earlier starts have found in that way
         self.outlook: Outlook | None = None  # which must be None under a budget
 
     @property
@@ -187,6 +190,8 @@ class Scheduler:
             calls = self._allowances.grant(1 if task.deferred else sum(expected.values()))
         if keeping.shares and not self._solves.can_share:
             keeping = replace(keeping, shares=False)
+        if task.shared:
+            task = replace(task, attempts=self.shared_attempts, fatal_link=self.fatal_link)
         stream.furthest = max(stream.furthest, task.stop)
         return replace(
             task,

@@ -9,6 +9,7 @@ import threading
 import time
 from dataclasses import dataclass, field, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from hpcmlmc.models.protocol import Model
 from hpcmlmc.runtime import blocks
 from hpcmlmc.runtime.context import WorkerContext
 from hpcmlmc.runtime.guarded_model import GuardedModel
-from hpcmlmc.runtime.journal import Attempts, Death, Journal, JournalFiles
+from hpcmlmc.runtime.journal import Attempts, Death, Journal, Notes
 from hpcmlmc.runtime.process import cpu_seconds, limit_threads, peak_memory
 from hpcmlmc.runtime.sampler import DeferredSolve, Rows, Sampler
 from hpcmlmc.runtime.solver_errors import UnsolvedSample, describe
@@ -74,6 +75,7 @@ class Task:
     allowance: float = math.inf  # of calls of the model
     attempts: Attempts | None = None  # if an earlier try of it has ended a worker's process
     is_supervised: bool = False  # whether an MPI rank must do it in another process, which may die without the job
+    fatal_link: Path | None = None  # which names the call during which a rank dies, if the ranks share this task
 
     def light(self) -> "Task":
         """Return the task without its large payloads."""
@@ -192,7 +194,7 @@ def _work(task: Task, reply: Reply, log: SolveLog, group: Any) -> None:
         reply.pieces += [(start, b.stop, b.settled, list(b.deferred.values())) for start, b in done.open.items()]
 
 
-def perform(task: Task, group: Any = None, journal: JournalFiles | None = None) -> Reply:
+def perform(task: Task, group: Any = None, journal: Notes | None = None) -> Reply:
     """Do a task. Whatever goes wrong comes back as a value, along with the blocks and solves that came before it."""
     began, cpu = time.perf_counter(), cpu_seconds()
     reply = Reply(task.start, worker=(socket.gethostname(), os.getpid()), lacking=not has_payloads(task))

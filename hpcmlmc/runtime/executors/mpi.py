@@ -21,6 +21,7 @@ from hpcmlmc.runtime.executors.pool import Pool
 from hpcmlmc.runtime.executors.supervised import WorkerSupervisor
 from hpcmlmc.runtime.memory import node_memory
 from hpcmlmc.runtime.stopping import leave_signals_to_controller
+from hpcmlmc.runtime.witness import Witness
 from hpcmlmc.runtime.worker import Reply, Task, has_payloads, perform
 
 T = TypeVar("T")
@@ -88,7 +89,12 @@ def _perform(task: Task) -> Reply:
         return _supervisor.perform(task) if task.is_supervised else perform(task)
     if not _group.allreduce(has_payloads(task), op=MPI.LAND):
         return Reply(task.start, lacking=True)
-    return perform(task, SharedSolve(task.shared, _solving))
+    witness = Witness(task.fatal_link) if task.fatal_link else None
+    try:
+        return perform(task, SharedSolve(task.shared, _solving), witness)
+    finally:
+        if witness:
+            witness.mark(None)
 
 
 def _lead(tasks: list[Task]) -> list[Reply]:
