@@ -26,7 +26,7 @@ _FOR_A_SECOND_METHOD = 5000  # solves, with fewer of which it would do no better
 _MOST_SURROGATE_INPUTS = 120  # beyond which even a plane and its checks take hundreds of solves
 _MOST_AVERAGED_INPUTS = 30  # the same, for an output that must be learnt everywhere
 _SOLVES_AN_INPUT = 2  # that a budget must have for a surrogate, besides the 20 of its checks
-_MOST_DENSITY_INPUTS = 50  # up to which importance sampling fits its density, and Sobol points gain much
+FEW_INPUTS = 50  # up to which importance sampling fits its density, and Sobol points gain much
 
 
 class Preference(NamedTuple):
@@ -80,12 +80,12 @@ def _for_a_probability(problem: Problem, budget: float, *, is_tight: bool) -> It
     if _has_reduced_model(problem):
         yield Preference("importance", "it samples the structure's reduced model, and corrects that with full solves")
     has_bounds = can.screening and not can.screening.refusal and not problem.target.margins
-    if has_bounds and budget >= _SMALL_BUDGET and model.dimension(model.max_level) <= _MOST_DENSITY_INPUTS:
+    if has_bounds and budget >= _SMALL_BUDGET and model.dimension(model.max_level) <= FEW_INPUTS:
         keys = {"sampling": "sobol", "extrapolate": True, "theta": 0.8} if is_tight else {}
         yield Preference("importance", "the model's bounds stand in for most of its solves", keys)
     yield from _surrogate(problem, budget, _SLOW, _MOST_SURROGATE_INPUTS)
     dear = _why_solves_are_dear(problem, budget, _SLOW)
-    if model.dimension(0) <= _MOST_DENSITY_INPUTS:
+    if model.dimension(0) <= FEW_INPUTS:
         reason = "it needs no smooth output" if dear else _why_solves_are_cheap(problem)
         yield Preference(
             "importance",
@@ -107,9 +107,7 @@ def _for_a_statistic(problem: Problem, budget: float) -> Iterator[Preference]:
     ):
         yield Preference("control-variates", "the model has a cheap analysis that follows its usual level closely")
     yield from _surrogate(problem, budget, _SLOW_FOR_AN_AVERAGE, _MOST_AVERAGED_INPUTS)
-    is_plain = (
-        isinstance(quantity, Mean) and not quantity.cdf and model.dimension(model.max_level) <= _MOST_DENSITY_INPUTS
-    )
+    is_plain = isinstance(quantity, Mean) and not quantity.cdf and model.dimension(model.max_level) <= FEW_INPUTS
     keys = {"sampling": "sobol"} if is_plain and not _why_solves_are_dear(problem, budget, _SLOW_FOR_AN_AVERAGE) else {}
     reason = "it makes most of its solves on coarse levels" if model.max_level else _why_solves_are_cheap(problem)
     yield Preference("mlmc", reason, keys)

@@ -82,6 +82,7 @@ class Method(Config):
     and retries. No run makes more."""
     shares_solves: ClassVar[bool] = False  # whether it solves the same samples for every quantity
     searches: ClassVar[bool] = False  # whether it begins with a search for failure, whose length is not known
+    starts_from_kept_solves: ClassVar[bool] = False  # whether its answer depends on all that the run file holds
     quantities: ClassVar[tuple[Any, ...]] = (Quantity,)
     policies: ClassVar[tuple[str, ...]] = ("stop", "count", "skip")  # those that it allows for unsolved samples
 

@@ -6,6 +6,7 @@ The forecasts are rules of thumb from the methods' benchmarks. They are good to 
 import math
 from dataclasses import replace
 
+from hpcmlmc.methods.automatic import FEW_INPUTS
 from hpcmlmc.methods.options import Method, Problem, Sampling, Tolerance
 from hpcmlmc.methods.quantities import Mean, Probability, Sensitivity
 from hpcmlmc.methods.surrogate.sizes import usual_solves
@@ -17,7 +18,6 @@ _UNSEEN = 1e-4  # the probability that is assumed of a failure which the run has
 _USUAL_TOLERANCE = 0.1  # relative, where there is none, or an absolute one has no estimate to go with it
 _GRADIENTS = 8  # of a search for a design point, with its line searches
 _SURROGATE_SOLVES = 1000  # up to which a surrogate gains more for a statistic than Sobol points do
-_FEW_INPUTS = 50  # up to which importance sampling fits its density, and Sobol points gain much
 
 
 def _solves_by_method(problem: Problem, probability: float, tolerance: float) -> dict[str, float]:
@@ -28,11 +28,11 @@ def _solves_by_method(problem: Problem, probability: float, tolerance: float) ->
         "mlmc-sr" if model.max_level else "mc": samples * (1 - probability) / probability,
         "subset": stages * (300 + 20 * samples),
     }
-    if inputs <= _FEW_INPUTS:
+    if inputs <= FEW_INPUTS:
         solves["importance"] = stages * (500 + 2 * samples)
     if not can.not_smooth:
         solves["form"] = 2 * _GRADIENTS * (inputs + 1) + stages * samples
-    if inputs <= _FEW_INPUTS and not can.not_smooth:
+    if inputs <= FEW_INPUTS and not can.not_smooth:
         solves["surrogate"] = (
             sum(usual_solves(inputs, model.max_level + 1)) * max(_USUAL_TOLERANCE / tolerance, 1.0) ** 0.5
         )
@@ -76,11 +76,11 @@ def _for_a_statistic(method: Tolerance, problem: Problem) -> str:
         return "Each input costs solves, so joining the minor ones in quantity.groups would stretch this budget."
     is_random = isinstance(method, Sampling) and method.sampling == "random"
     if (
-        problem.model.dimension(problem.model.max_level) <= _FEW_INPUTS / 2
+        problem.model.dimension(problem.model.max_level) <= FEW_INPUTS / 2
         and (method.max_solves or 0) <= _SURROGATE_SOLVES
     ):
         return 'If the output is smooth, method.type = "surrogate" would suit this budget better.'
-    if is_random and isinstance(problem.quantity, Mean) and problem.model.dimension(0) <= _FEW_INPUTS:
+    if is_random and isinstance(problem.quantity, Mean) and problem.model.dimension(0) <= FEW_INPUTS:
         return 'If the output is smooth, method.sampling = "sobol" would suit this budget better.'
     return "No other method is likely to do much better with this budget."
 

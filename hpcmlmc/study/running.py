@@ -12,7 +12,6 @@ from pathlib import Path
 from hpcmlmc._errors import StudyError
 from hpcmlmc._toml import toml_value
 from hpcmlmc.methods.normal_source import from_name
-from hpcmlmc.methods.surrogate.method import Surrogate
 from hpcmlmc.models.capabilities import capabilities_of
 from hpcmlmc.runtime.context import WorkerContext
 from hpcmlmc.runtime.controller import Controller
@@ -159,8 +158,8 @@ def execute(
             segment.interval,
             study.config.method.max_solves,
         )
-        # A surrogate starts from the kept solves, which work ahead would make depend on the ranks.
-        run.supply.may_work_ahead = not any(isinstance(each.method, Surrogate) for each in study.estimations)
+        # Work ahead would make the kept solves depend on the ranks.
+        run.supply.may_work_ahead = not any(each.method.starts_from_kept_solves for each in study.estimations)
         run.execute(
             partial(_answer_all, study, procedure)
             if procedure and not in_full

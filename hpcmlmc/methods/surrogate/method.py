@@ -36,6 +36,7 @@ class Surrogate(Tolerance):
     start_from: RunsFileKey | None = None
     """A CSV file of earlier runs, with a column for each random input, each output, and the `level` if there are
     several. Five of its rows are solved again, and must agree."""
+    starts_from_kept_solves = True
 
     @model_validator(mode="after")
     def _has_a_tolerance(self) -> Self:

@@ -30,7 +30,7 @@ class Planner(PlanningRound):
 
     def plan(self) -> dict[str, Any]:
         """Return the answer so far, with the next batch and the notes unless the run ends, as plain data."""
-        have, wanted = int(self.solved.is_solved[0].sum()), sizes.first_points(self.brief, self.solved.inputs)
+        have, wanted = int(self.solved.is_solved[0].sum()), sizes.first_points(self.solved.inputs)
         if have < sizes.FEWEST_POINTS and self.notes.number >= _MOST_DESIGNS:
             return {"result": None}
         if have < (wanted if self.notes.purpose == "start" else sizes.FEWEST_POINTS):

@@ -75,7 +75,7 @@ class SurrogateRun:
 
     def _refusal(self) -> Result:
         inputs = self.solver.inputs
-        needed = sizes.fewest_solves(self.brief, inputs)
+        needed = sizes.fewest_solves(inputs)
         return Result(
             state="short",
             warnings=(
@@ -90,7 +90,7 @@ class SurrogateRun:
         if self.solver.inputs > sizes.MOST_SOLVES:
             return self._refusal()
         solved, spent = self._start()
-        if len(solved) + brief.budget - spent < sizes.fewest_solves(brief, self.solver.inputs):
+        if len(solved) + brief.budget - spent < sizes.fewest_solves(self.solver.inputs):
             return self._refusal()
         level, is_probability = brief.first_level if brief.depths > 1 else None, isinstance(brief.goal, FailureGoal)
         runner.attach("surrogate", lambda: pictures_of(self._checks, self._history, level, is_probability))

@@ -37,7 +37,7 @@ def in_batches(brief: Brief, points: int) -> int:
     return max(points, min(math.ceil(points / brief.batch) * brief.batch, brief.budget // _BUDGET_SHARE))
 
 
-def first_points(brief: Brief, inputs: int) -> int:
+def first_points(inputs: int) -> int:
     """Return the size of the first design, which is enough for a plane and some doubt of it."""
     return min(max(2 * inputs + 4, 8), inputs + 12)
 
@@ -48,9 +48,9 @@ def far_points(brief: Brief, inputs: int) -> int:
     return max(min(wanted if brief.goal.is_rare else _FAR_POINTS[0], brief.budget // 3), _FEWEST_FAR_POINTS)
 
 
-def fewest_solves(brief: Brief, inputs: int) -> int:
+def fewest_solves(inputs: int) -> int:
     """Return the budget below which no answer can be had and checked."""
-    return first_points(brief, inputs) + FEWEST_CHECKS
+    return first_points(inputs) + FEWEST_CHECKS
 
 
 def checks(brief: Brief, averaged_points: int, left: int) -> int:
