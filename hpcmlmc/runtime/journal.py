@@ -101,7 +101,7 @@ class Attempts:
         return replace(known, outcomes={**known.outcomes, **dict.fromkeys(fatal, failure)})
 
 
-class Notes(Protocol):
+class CallNotes(Protocol):
     """Where a journal writes what must outlive its process."""
 
     def mark(self, call: CallKey | None) -> None:
@@ -167,7 +167,7 @@ class JournalFiles:
 class Journal:
     """One task's calls. Without `files`, nobody watches its process and nothing is noted."""
 
-    def __init__(self, attempts: Attempts | None = None, files: Notes | None = None) -> None:
+    def __init__(self, attempts: Attempts | None = None, files: CallNotes | None = None) -> None:
         self._earlier, self._files = attempts.outcomes if attempts else {}, files
         self._seen: Counter[bytes] = Counter()
         self._call: CallKey | None = None

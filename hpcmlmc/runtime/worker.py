@@ -19,7 +19,7 @@ from hpcmlmc.models.protocol import Model
 from hpcmlmc.runtime import blocks
 from hpcmlmc.runtime.context import WorkerContext
 from hpcmlmc.runtime.guarded_model import GuardedModel
-from hpcmlmc.runtime.journal import Attempts, Death, Journal, Notes
+from hpcmlmc.runtime.journal import Attempts, CallNotes, Death, Journal
 from hpcmlmc.runtime.process import cpu_seconds, limit_threads, peak_memory
 from hpcmlmc.runtime.sampler import DeferredSolve, Rows, Sampler
 from hpcmlmc.runtime.solver_errors import UnsolvedSample, describe
@@ -194,7 +194,7 @@ def _work(task: Task, reply: Reply, log: SolveLog, group: Any) -> None:
         reply.pieces += [(start, b.stop, b.settled, list(b.deferred.values())) for start, b in done.open.items()]
 
 
-def perform(task: Task, group: Any = None, journal: Notes | None = None) -> Reply:
+def perform(task: Task, group: Any = None, journal: CallNotes | None = None) -> Reply:
     """Do a task. Whatever goes wrong comes back as a value, along with the blocks and solves that came before it."""
     began, cpu = time.perf_counter(), cpu_seconds()
     reply = Reply(task.start, worker=(socket.gethostname(), os.getpid()), lacking=not has_payloads(task))
