@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
+import pytest
 
 import hpcmlmc
 from hpcmlmc._toml import to_toml
@@ -61,6 +62,11 @@ def write_study(folder, source, **keys):
     path = folder / "study.toml"
     path.write_text(to_toml(study_of("model.py:f", **keys)))
     return path
+
+
+def long(*values):
+    """A case of a test that only `make validate` runs."""
+    return pytest.param(*values, marks=pytest.mark.validate)
 
 
 def command(*args, ranks=None):

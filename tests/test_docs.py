@@ -11,7 +11,7 @@ import pytest
 
 from hpcmlmc import Study
 from hpcmlmc._toml import to_toml
-from tests.harness import CONFIGS, ROOT, cli, cli_json
+from tests.harness import CONFIGS, ROOT, cli, cli_json, long
 
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
@@ -52,6 +52,7 @@ WORKED = [
     "guides/test-data.md",
     "reference/solvers.md",
 ]
+ALWAYS_WORKED = {"start.md", "guides/own-solver.md", "reference/solvers.md"}
 COARSE_BEAM = ["model.max_level=1", "method={type='mc', level=0, rel_tol=0.2}", "quantity.cdf=false"]
 COARSE_SHELL = ["model.levels=[{elements=[24, 8], analysis='linear'}, {elements=[24, 8]}]", "method.rel_tol=0.1"]
 COARSE_DECK = ["model.max_level=0"]
@@ -111,7 +112,7 @@ def test_commands(page, tmp_path):
         assert cli(*words, *cuts, cwd=tmp_path, ranks=3 if ranks else None, timeout=1200).stdout
 
 
-@pytest.mark.parametrize("page", WORKED)
+@pytest.mark.parametrize("page", [page if page in ALWAYS_WORKED else long(page) for page in WORKED])
 def test_examples(page, tmp_path):
     """A block marked `file=NAME` is that file. Other blocks are commands or scripts, which must succeed."""
     blocks = blocks_of(DOCS / page)

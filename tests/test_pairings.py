@@ -8,7 +8,7 @@ import pytest
 
 from hpcmlmc import Study
 from hpcmlmc.study import catalogue
-from tests.harness import CONFIGS, NORMAL, below, run
+from tests.harness import CONFIGS, NORMAL, below, long, run
 from tests.models.structure.decks import FILES, MEAN, STRIP
 from tests.servers import umbridge_server
 
@@ -82,6 +82,7 @@ METHODS = {
     "surrogate": {"level": 0, "rel_tol": 0.25, "max_samples": 120},
     "separable": {"level": 0, "responses": 200, "capacities": 1000},
 }
+SLOW_MODELS = {"command", "umbridge", "peridynamic-beam", "roof", "cylinder", "folded-plate"}
 FOR_MEANS = ("mc", "mlmc", "control-variates")
 REFUSED = {
     (name, "separable"): "has no cheap side"
@@ -125,8 +126,12 @@ def test_every_type_is_here():
     assert set(METHODS) == {kind.model_fields["type"].default for kind in catalogue.METHODS}
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("model", models(""))
+def pairing(model, method):
+    is_long = model in SLOW_MODELS and method not in ("mc", "surrogate") and (model, method) not in REFUSED
+    return long(model, method) if is_long else (model, method)
+
+
+@pytest.mark.parametrize(("model", "method"), [pairing(model, method) for model in models("") for method in METHODS])
 def test_pairing(model, method, prepared):
     (tables, outputs), keys = prepared, {"type": method} | METHODS[method]
     if (model, method) in REFUSED:

@@ -9,7 +9,7 @@ from contextlib import suppress
 import numpy as np
 import pytest
 
-from tests.harness import CONFIGS, cli, cli_json, command, write_study
+from tests.harness import CONFIGS, cli, cli_json, command, long, write_study
 
 SMOOTH = "def f(level, x, y): return np.exp(x / 2) + 4.0**-level * (1 + y / 2)"
 
@@ -104,6 +104,7 @@ def test_help_imports_nothing_heavy():
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "\n"
 
 
+@pytest.mark.validate
 def test_plan_predicts_the_levels_and_samples_of_the_run(tmp_path):
     study = write_study(tmp_path, SMOOTH, method={"type": "mlmc", "abs_tol": 5e-4}, max_level=9, error_ratio=4.0)
     plan = cli_json("plan", study, "--ranks", 64, "--pilot", "0.1s", cwd=tmp_path)
@@ -115,7 +116,7 @@ def test_plan_predicts_the_levels_and_samples_of_the_run(tmp_path):
     assert re.fullmatch(r"#SBATCH --time=\d\d:\d\d:00 #SBATCH --mem-per-cpu=\d+M", " ".join(plan["sbatch"][1:]))
 
 
-@pytest.mark.parametrize(("name", "truth"), [("panel", 0.07224), ("panel-mean", 276_081.0)])
+@pytest.mark.parametrize(("name", "truth"), [("panel", 0.07224), long("panel-mean", 276_081.0)])
 def test_the_shipped_panel_studies_land_on_their_references(name, truth, tmp_path):
     result = cli_json("run", CONFIGS / f"{name}.toml", cwd=tmp_path, ranks=3)
     assert (result["converged"], result["solver"]) == (True, "slepc")

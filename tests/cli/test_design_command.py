@@ -50,6 +50,7 @@ def folder(tmp_path):
     return tmp_path
 
 
+@pytest.mark.validate
 def test_mpi_ranks_give_the_design_of_one_process(folder):
     found = cli_json("design", "tie.toml", cwd=folder, ranks=3)
     alone = hpcmlmc.design(folder / "tie.toml", executor=Inline())

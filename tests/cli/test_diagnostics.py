@@ -63,6 +63,7 @@ def test_run_warns_of_an_inconsistent_telescoping_sum(quantity):
     assert any("not consistent" in warning for warning in result.warnings)
 
 
+@pytest.mark.validate
 def test_run_warns_of_high_kurtosis_and_of_levels_that_do_not_pay():
     def spiky(level, x, y):
         return x + 4.0**-level * (1 + 10 * (y > 2.9))

@@ -6,7 +6,7 @@ import pytest
 import hpcmlmc
 from hpcmlmc import Study
 from hpcmlmc.study.sweeping import parse_sweep
-from tests.harness import cli, cli_json, numbers, run, started, wait_for, write_study
+from tests.harness import cli, cli_json, long, numbers, run, started, wait_for, write_study
 
 MODEL = """
     def f(level, x, y):
@@ -24,7 +24,7 @@ def test_values_may_hold_commas_and_units():
         parse_sweep("model.ply_thickness=0,7,0,8")
 
 
-@pytest.mark.parametrize("ranks", [None, 3])
+@pytest.mark.parametrize("ranks", [None, long(3)])
 def test_a_sweep_is_stopped_and_resumed_and_each_value_is_its_own_run(ranks, tmp_path):
     study = write_study(tmp_path, MODEL, max_level=5)
     (tmp_path / "stall").touch()
@@ -55,6 +55,7 @@ def test_every_value_is_validated_first_and_a_sweep_is_no_single_run(tmp_path):
     assert "holds a sweep" in cli("run", study, cwd=tmp_path, status=2).stderr
 
 
+@pytest.mark.validate
 def test_a_sweep_never_mixes_studies_or_tolerances_and_outlives_a_failed_value(tmp_path):
     study = write_study(tmp_path, "def f(level, x, y): return np.where(abs(x - 20) < 5, np.nan, x)")
     first = cli_json("run", study, *SWEEP, cwd=tmp_path, status=1)

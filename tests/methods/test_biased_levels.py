@@ -14,6 +14,7 @@ def misses(results, truth):
     return np.array([sum(r.interval[1] < truth for r in results), sum(r.interval[0] > truth for r in results)])
 
 
+@pytest.mark.validate
 def test_a_strength_over_a_gumbel_load_is_covered_where_level_0_is_far_too_safe():
     """The probability 4.178e-7 is a quadrature over the thickness. Level 0 gives a tenth of it."""
 

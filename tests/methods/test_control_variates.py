@@ -12,7 +12,7 @@ import hpcmlmc
 from hpcmlmc.methods.control_variates.allocation import Allocator
 from hpcmlmc.sampling.streams import normals
 from tests import known
-from tests.harness import Inline, below, cli, cli_json, numbers, run, study_of, write_study
+from tests.harness import Inline, below, cli, cli_json, long, numbers, run, study_of, write_study
 
 SKEWED = stats.lognorm(0.4)
 QUICK = {"seconds_per_solve": 1e-9}
@@ -165,7 +165,7 @@ def test_failed_samples_follow_the_policy():
     assert "The controls stand in for the samples that were left out" in result.warnings[0]
 
 
-@pytest.mark.parametrize(("seeds", "fewest"), [(12, 10), pytest.param(100, 90, marks=pytest.mark.validate)])
+@pytest.mark.parametrize(("seeds", "fewest"), [(12, 10), long(100, 90)])
 def test_a_change_of_mode_that_only_the_target_has_is_covered(seeds, fewest):
     """One sample in ten is cut off. The mean of min(x, a) is a Φ(−a) − φ(a)."""
     truth, covered = 1.3 * stats.norm.sf(1.3) - stats.norm.pdf(1.3), 0
@@ -202,6 +202,7 @@ def test_bad_input_names_its_key(keys, message):
         hpcmlmc.Study(**keys)
 
 
+@pytest.mark.validate
 def test_the_same_bits_under_mpi_and_after_a_restart_with_a_plan_and_a_report(tmp_path):
     source = "def f(level, x, y):\n    return 5 + x + y / 2 / 3**level"
     path = write_study(

@@ -194,6 +194,7 @@ def test_the_check_takes_the_place_of_an_approximation_that_it_refutes():
     assert "neither can be trusted" in form(states.exponentials, 20, verify=False).warnings[0]
 
 
+@pytest.mark.validate
 def test_on_the_panel_one_design_point_misses_most_of_the_probability():
     settings = {"method": {"type": "form", "level": 0}}
     result = run(Study.from_file(CONFIGS / "panel.toml", settings))

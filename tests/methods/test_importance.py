@@ -7,7 +7,7 @@ from hpcmlmc.methods.importance import cross_entropy
 from hpcmlmc.methods.importance import method as importance
 from hpcmlmc.sampling.mixture import Gaussian
 from tests import known
-from tests.harness import below, run, study_of
+from tests.harness import below, long, run, study_of
 
 
 @pytest.mark.parametrize("name", known.LIMIT_STATES)
@@ -20,7 +20,7 @@ def test_rare_limit_states_take_thousands_of_samples_not_millions(name, sampling
     assert 100 <= result.effective_sample_size <= result.levels[0].samples
 
 
-@pytest.mark.parametrize("form", ["auto", "all-levels", "two-level", "one-term"])
+@pytest.mark.parametrize("form", ["auto", long("all-levels"), long("two-level"), long("one-term")])
 def test_one_density_serves_all_levels(form):
     method = {"type": "importance", "rel_tol": 0.05, "form": form}
     result = run(study_of(known.from_above, below(-6.0), method, max_level=8, error_ratio=4.0))

@@ -30,6 +30,7 @@ def test_each_method_lands_on_each_known_answer(name, method):
     assert sum(row.mean for row in result.levels) == pytest.approx(result.estimate, rel=1e-12, abs=1e-15)
 
 
+@pytest.mark.validate
 def test_intervals_cover_the_truth_and_not_a_wrong_value():
     def study(seed, shift=0.0):
         return study_of(known.smooth, None, {"type": "mlmc", "abs_tol": 0.1}, seed=seed, max_level=6), np.exp(

@@ -16,7 +16,7 @@ from hpcmlmc.runtime.storage.loading import read_record
 from hpcmlmc.runtime.summary import SOLVES
 from hpcmlmc.runtime.target import Target
 from tests import known
-from tests.harness import CONFIGS, below, run
+from tests.harness import CONFIGS, below, long, run
 
 
 class Bounded:
@@ -53,8 +53,8 @@ def study(model, **method):
     "method",
     [
         {},
-        {"form": "all-levels"},
-        {"type": "mlmc"},
+        long({"form": "all-levels"}),
+        long({"type": "mlmc"}),
         {"type": "mc", "level": 2},
         {"extrapolate": True},
         {"sampling": "sobol"},
@@ -73,6 +73,7 @@ def test_screening_gives_the_estimate_of_full_solves_for_a_fraction_of_them(meth
     assert (screened.screening, full.levels[0].screened) == ("on", 0)
 
 
+@pytest.mark.validate
 def test_open_samples_go_back_to_bounds_after_a_long_solve():
     screened, full = (run(study(Bounded(seconds=0.02), screen=screen)) for screen in (True, False))
     assert screened.estimate == full.estimate

@@ -193,6 +193,7 @@ def test_bad_input_names_its_key(keys, message):
         hpcmlmc.Study(**keys)
 
 
+@pytest.mark.validate
 def test_the_same_bits_under_mpi_and_after_a_restart_with_a_plan_and_a_report(tmp_path):
     (tmp_path / "m.py").write_text("def f(level, x):\n    return 0.4 * x\ndef g(r, c):\n    return 2.5 + c - r\n")
     path = tmp_path / "study.toml"

@@ -8,7 +8,7 @@ from hpcmlmc.methods.subset.chains import Stage, generator, propose, worth_solvi
 from hpcmlmc.study.solving import solve
 from tests import limit_states as states
 from tests.challenge import CHALLENGES
-from tests.harness import below, numbers, run, study_of
+from tests.harness import below, long, numbers, run, study_of
 from tests.limit_states import PROBABILITIES, study, tail
 
 
@@ -23,7 +23,7 @@ def test_standard_limit_states(margin, dimension):
     assert np.mean([result.estimate for result in results]) == pytest.approx(PROBABILITIES[margin, dimension], rel=0.15)
 
 
-@pytest.mark.parametrize(("seeds", "rel"), [(30, 0.4), pytest.param(150, 0.2, marks=pytest.mark.validate)])
+@pytest.mark.parametrize(("seeds", "rel"), [(30, 0.4), long(150, 0.2)])
 def test_the_error_holds_the_chains_correlation(seeds, rel):
     """The scatter over seeds is the stated error, and far above that of stages with independent samples."""
     results = [subset(states.linear, 2, seed, rel_tol=0.01, max_samples=4096) for seed in range(seeds)]

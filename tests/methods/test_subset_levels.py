@@ -7,7 +7,7 @@ import pytest
 
 from hpcmlmc.methods.subset.correction import observed_rate
 from tests.biased_levels import FAMILY, BiasedLevels
-from tests.harness import below, numbers, run, study_of
+from tests.harness import below, long, numbers, run, study_of
 from tests.limit_states import tail
 
 
@@ -52,7 +52,7 @@ class WeakMode:
         return tail(2.326) * tail(self.beta - self.drop) + tail(-2.326) * tail(self.beta)
 
 
-@pytest.mark.parametrize("error", [pytest.param(0.1, marks=pytest.mark.validate), -0.1])
+@pytest.mark.parametrize("error", [long(0.1), -0.1])
 def test_the_estimate_is_that_of_the_limit(error):
     """Level 0's own probability is 29% too low or 39% too high, and the mean of 16 runs is good to about 4%."""
     model = BiasedLevels(1e-3, error, 16, seconds=1e-9)

@@ -17,7 +17,7 @@ from hpcmlmc.models.beam.model import MAIN
 from hpcmlmc.report.figures import draw
 from hpcmlmc.runtime.storage.loading import read_record
 from hpcmlmc.sampling.streams import normals
-from tests.harness import CONFIGS, cli_json, numbers, run
+from tests.harness import CONFIGS, cli_json, long, numbers, run
 from tests.models.beam_lanes import vector_lanes
 from tests.models.beam_twin import Twin
 
@@ -65,7 +65,7 @@ def test_the_bond_counts():
     assert lattices[0].sum_at_nodes(1.0 * lattices[0].present).sum(axis=0).max() == 28
 
 
-@pytest.mark.parametrize("level", [0, 1, 2, pytest.param(3, marks=pytest.mark.validate)])
+@pytest.mark.parametrize("level", [0, 1, 2, long(3)])
 @pytest.mark.parametrize(
     ("study", "peaks"), [(NOTCHED, [1_922, 1_971, 1_965, 1_958]), (UNNOTCHED, [8_352, 9_309, 9_718, 9_999])]
 )
@@ -230,6 +230,7 @@ def test_a_run_is_bit_identical_under_mpi_and_reports_field_crack_and_curve(tmp_
     assert {"model", "load-deflection"} <= set(draw(record))
 
 
+@pytest.mark.validate
 def test_a_sweep_over_depth_gives_the_size_effect(tmp_path):
     settings = ["model.max_level=0", "quantity.cdf=false", "method.rel_tol=0.04"]
     arguments = "run", UNNOTCHED, "--sweep", "model.depth=150,50", "--workers", 1

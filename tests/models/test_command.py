@@ -12,7 +12,20 @@ from hpcmlmc._errors import SolveError, StudyError
 from hpcmlmc._toml import to_toml
 from hpcmlmc.models.command.output import Output
 from hpcmlmc.study.solving import solve
-from tests.harness import CONFIGS, NORMAL, below, cli, cli_json, is_alive, numbers, run, started, study_of, wait_for
+from tests.harness import (
+    CONFIGS,
+    NORMAL,
+    below,
+    cli,
+    cli_json,
+    is_alive,
+    long,
+    numbers,
+    run,
+    started,
+    study_of,
+    wait_for,
+)
 
 DECK = "* épaisseur {not a placeholder}\r\nx = {{x}}\r\nh = {{ h:.3f }}\r\n"
 AWK = ["awk", '/^x/ { x = $3 } /^h/ { h = $3 } END { printf "%.17g\\n", x + h }', "deck.inp"]
@@ -185,6 +198,7 @@ def test_under_mpirun_a_solver_survives_usr1_and_may_itself_use_mpi(tmp_path):
     assert cli_json("run", write(tmp_path, script), *keys, cwd=tmp_path, ranks=3, status=3)["estimate"] == 2.5
 
 
+@pytest.mark.validate
 def test_calculix_agrees_with_our_panel_on_the_same_plate(tmp_path):
     def ours(young, thickness):
         ply = {"E1": young, "E2": young, "G12": young / 2.6, "nu12": 0.3}
@@ -226,7 +240,7 @@ def mindlin_load(young, thickness):
         (3.0, 2.0, 1, 5e-4),
         (7e4, 40.0, 1, 0.016),
         *(
-            pytest.param(young, thickness, 2, 5e-4 if thickness < 5 else 0.016, marks=pytest.mark.validate)
+            long(young, thickness, 2, 5e-4 if thickness < 5 else 0.016)
             for young in (3.0, 2.1e11)
             for thickness in (1e-4, 0.01, 0.1, 0.99, 4.0, 9.9, 10.0, 25.0, 50.0)
         ),

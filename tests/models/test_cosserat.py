@@ -60,6 +60,7 @@ def test_the_kernels_match_their_numpy_twin_whatever_came_before():
     assert model().evaluate(1, z[[3, 2, 1, 0]])[::-1].tolist() == found.tolist()
 
 
+@pytest.mark.validate
 def test_the_levels_statistics_match_the_prototypes_and_are_consistent(tmp_path):
     found = cli_json("rates", STUDY, "--levels", 2, "--samples", 400, cwd=tmp_path)
     assert found["consistent"]
@@ -69,6 +70,7 @@ def test_the_levels_statistics_match_the_prototypes_and_are_consistent(tmp_path)
         assert np.sqrt([row["output_variance"], row["variance"]]) == pytest.approx([spread, correction], rel=0.15)
 
 
+@pytest.mark.validate
 def test_the_shipped_study_reports_the_bias_that_it_has(tmp_path):
     result = cli_json("run", STUDY, cwd=tmp_path, ranks=3)
     assert result["converged"]
@@ -80,6 +82,7 @@ def test_the_shipped_study_reports_the_bias_that_it_has(tmp_path):
     assert len(read_record(tmp_path / "cosserat.h5").artifacts["model"]["pictures"][0]["panels"]) == 2
 
 
+@pytest.mark.validate
 def test_a_field_study_is_bit_identical_under_mpi(tmp_path):
     local = run(Study.from_file(STUDY, {"method.rel_tol": 0.3}))
     assert numbers(cli_json("run", STUDY, "--set", "method.rel_tol=0.3", cwd=tmp_path, ranks=4)) == numbers(local)

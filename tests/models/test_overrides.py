@@ -14,7 +14,7 @@ from hpcmlmc.runtime.guarded_model import GuardedModel
 from hpcmlmc.runtime.sampler import Call
 from hpcmlmc.runtime.target import Target
 from hpcmlmc.study import catalogue
-from tests.harness import CONFIGS, NORMAL, below, run
+from tests.harness import CONFIGS, NORMAL, below, long, run
 from tests.models.structure.decks import FILES
 from tests.servers import umbridge_server
 from tests.shells import field, linear, nonlinear
@@ -135,11 +135,21 @@ def test_every_type_with_named_inputs_is_here():
     assert {table["type"] for table in models().values()} == types - {"class"}
 
 
-SLOW = {"beam", "beam with a field", "panel in shear", "panel with a random load", "panel's factor", "roof", "cylinder"}
+SLOW = {
+    "folded plate",
+    "structure",
+    "beam",
+    "beam with a field",
+    "panel in shear",
+    "panel with a random load",
+    "panel's factor",
+    "roof",
+    "cylinder",
+}
 
 
 def marked(names, slow):
-    return [pytest.param(name, marks=pytest.mark.validate if name in slow else ()) for name in names]
+    return [long(name) if name in slow else name for name in names]
 
 
 @pytest.mark.parametrize("name", marked(models(), slow=SLOW))

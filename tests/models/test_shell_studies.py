@@ -56,6 +56,7 @@ def test_one_nonlinear_mesh_is_taken_as_it_is_with_a_warning():
     assert result.details["knockdown"] == pytest.approx(1, abs=3 * result.details["knockdown_error"])
 
 
+@pytest.mark.validate
 def test_selective_refinement_gives_the_probability_of_the_nonlinear_limit(limit):
     levels = linear(8, 1), nonlinear(8, 1), nonlinear(16, 2), nonlinear(32, 4)
     method = {"type": "mlmc-sr", "abs_tol": 0.05}

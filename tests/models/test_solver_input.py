@@ -144,6 +144,7 @@ def test_no_policy_passes_over_a_field_that_overflows_in_some_samples(failures, 
         run(stress_study(tmp_path, "8.3f", failures))
 
 
+@pytest.mark.validate
 def test_by_the_command_a_field_with_room_gives_the_closed_form_on_workers_and_ranks(tmp_path):
     study = stress_study(tmp_path, "8.2f", {})
     local, ranks = cli_json("run", study, "--workers", 2, cwd=tmp_path), cli_json("run", study, cwd=tmp_path, ranks=3)

@@ -139,6 +139,7 @@ def test_only_the_reference_servers_nan_is_a_failed_sample(odd, url):
     assert (result.failed_samples > 0) == (odd == "nan")
 
 
+@pytest.mark.validate
 @pytest.mark.parametrize("ranks", [None, 3])
 def test_slow_solves_cost_no_other_sample_its_answer_by_the_command(ranks, url, tmp_path):
     """Two workers share a server of one thread, so each waits in the queue behind the other's slow solves."""

@@ -56,6 +56,7 @@ def test_the_hierarchy_is_consistent_and_of_second_order(tmp_path):
     assert found["beta"] > 3
 
 
+@pytest.mark.validate
 def test_a_group_of_ranks_assembles_and_solves_it(tmp_path):
     keys = "model.elements=[16, 12]", "method={type='mc', level=2, rel_tol=0.1, warmup=4}"
     args = "run", STUDY, *(word for key in keys for word in ("--set", key))

@@ -10,7 +10,7 @@ from hpcmlmc.runtime import worker
 from hpcmlmc.runtime.cost_estimate import CostEstimator
 from hpcmlmc.runtime.executors.pool import Pool
 from hpcmlmc.study.running import RunSegment, execute
-from tests.harness import Inline, below, study_of
+from tests.harness import Inline, below, long, study_of
 
 LOADING = 3.0
 NOW = [0.0]
@@ -64,6 +64,7 @@ def started(procedure=None):
     return execute(study, Pool(Inline()), RunSegment(cpu_before=0.0), procedure).result
 
 
+@pytest.mark.validate
 def test_a_plan_counts_each_workers_set_up_also_on_levels_that_its_pilot_has_not_reached(on_core):
     plans = {}
 
@@ -88,7 +89,7 @@ def slow_plane(level, x, y):
     return 4.0 - 0.6 * x - 0.8 * y
 
 
-@pytest.mark.parametrize("method", ["form", "subset", "importance"])
+@pytest.mark.parametrize("method", ["form", long("subset"), "importance"])
 @pytest.mark.parametrize("on_core", [1.0], indirect=True)
 def test_a_search_for_failure_ends_a_pilot_that_is_too_short_for_it(method, on_core):
     def planned(seconds):

@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from hpcmlmc.runtime.storage.loading import read_record
-from tests.harness import CONFIGS, family, is_alive, wait_for
+from tests.harness import CONFIGS, family, is_alive, long, wait_for
 from tests.runtime.test_dying_workers import stalled
 
 # The command, with a panel that fits only on two ranks. The second dies on the sample that the variable FATAL names.
@@ -62,7 +62,7 @@ def ended(process):
     return json.loads(out) if process.returncode == 3 else err
 
 
-@pytest.mark.parametrize("policy", ["count", pytest.param("stop", marks=pytest.mark.validate)])
+@pytest.mark.parametrize("policy", ["count", long("stop")])
 def test_a_sample_that_kills_a_rank_of_its_group_twice_follows_the_policy(policy, tmp_path):
     sound = ended(start(tmp_path, "sound.h5", 1))
     fatal = max((tmp_path / "solved").read_text().split(), key=float)  # a sample that is safe

@@ -159,6 +159,7 @@ def stalled(folder):
     return psutil.Process(int(file.name.removeprefix("stalled-")))
 
 
+@pytest.mark.validate
 def test_no_sample_is_blamed_for_a_lost_rank_a_killed_job_or_one_killed_process(tmp_path):
     """All three strike during the same sample, and the policy has no retry to hide a wrong blame."""
     study = write_study(tmp_path, INNOCENT, **PLAIN, failures=COUNT)

@@ -18,7 +18,7 @@ from hpcmlmc.runtime.storage.loading import read_record
 from hpcmlmc.runtime.storage.runfile import RunFile
 from hpcmlmc.study.running import RunSegment, execute
 from hpcmlmc.study.solving import solve
-from tests.harness import CONFIGS, NORMAL, Inline, below, cli, cli_json, numbers, run, study_of, write_study
+from tests.harness import CONFIGS, NORMAL, Inline, below, cli, cli_json, long, numbers, run, study_of, write_study
 
 POLICIES = [{}, {"policy": "skip", "max_share": 0.9}]
 
@@ -128,7 +128,7 @@ def test_separable_sampling_reports_failed_solves_on_either_side(side, policy):
     assert any(f"{result.failed_samples:,} samples failed" in warning for warning in result.warnings)
 
 
-@pytest.mark.parametrize("method", [pytest.param({"type": "mc"}, marks=pytest.mark.validate), {"type": "separable"}])
+@pytest.mark.parametrize("method", [long({"type": "mc"}), {"type": "separable"}])
 def test_a_panel_in_tension_does_not_fail(method):
     keys = {"elements": [16, 12], "max_level": 0, "output": "factor", "ply_angle_error": 0.0}
     keys = {f"model.{key}": value for key, value in keys.items()} | {"quantity": below(1.0)}

@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 import hpcmlmc
-from tests.harness import below, cli, cli_json, family, is_alive, numbers, run, started, wait_for, write_study
+from tests.harness import below, cli, cli_json, family, is_alive, long, numbers, run, started, wait_for, write_study
 
 # A solve takes PACE seconds, and ten minutes on level 2 while the file `stall` exists.
 MODEL = """
@@ -39,7 +39,7 @@ def check_stop_and_resume(stopped, study, ranks):
     assert numbers(cli_json("run", study, cwd=study.parent, ranks=2 if ranks is None else None)) == numbers(run(study))
 
 
-@pytest.mark.parametrize("ranks", [None, 3])
+@pytest.mark.parametrize("ranks", [long(None), 3])
 def test_a_wall_time_ends_a_run_with_long_solves_in_flight(ranks, study, tmp_path):
     (tmp_path / "stall").touch()
     done = cli("run", study, "--walltime", "15s", "--json", cwd=tmp_path, ranks=ranks, status=75, timeout=90)
@@ -47,7 +47,8 @@ def test_a_wall_time_ends_a_run_with_long_solves_in_flight(ranks, study, tmp_pat
 
 
 @pytest.mark.parametrize(
-    ("ranks", "number"), [(None, "SIGUSR1"), (None, "SIGINT"), (None, "SIGTERM"), (1, "SIGUSR1"), (3, "SIGUSR1")]
+    ("ranks", "number"),
+    [long(None, "SIGUSR1"), (None, "SIGINT"), long(None, "SIGTERM"), long(1, "SIGUSR1"), (3, "SIGUSR1")],
 )
 def test_a_signal_stops_a_run_during_which_status_works_and_a_second_job_is_refused(ranks, number, study, tmp_path):
     (tmp_path / "stall").touch()
@@ -91,6 +92,7 @@ def test_an_exception_on_a_worker_ends_the_job_over_the_heads_of_long_solves(ran
     assert hpcmlmc.load(tmp_path / "study.h5").levels[0].samples >= 32
 
 
+@pytest.mark.validate
 def test_compiled_code_that_ignores_its_time_limit_is_a_failed_sample(tmp_path):
     source = """
         import signal

@@ -7,13 +7,13 @@ import sys
 
 import pytest
 
-from tests.harness import CONFIGS, ROOT, below, cli, cli_json, command, numbers, run, write_study
+from tests.harness import CONFIGS, ROOT, below, cli, cli_json, command, long, numbers, run, write_study
 
 SMALL_PANEL = [CONFIGS / "panel.toml", "--set", "model.elements=[16, 12]", "--set", "method.rel_tol=0.3",
                "--set", "model.max_level=2", "--set", "quantity.below=280000"]  # fmt: skip
 
 
-@pytest.mark.parametrize("ranks", [2, 3, 5])
+@pytest.mark.parametrize("ranks", [long(2), 3, long(5)])
 def test_the_python_interface_on_every_rank(ranks):
     pytest_mpi = [sys.executable, "-m", "pytest", "-q", "--with-mpi", "-m", "mpi", "-p", "no:cacheprovider"]
     done = subprocess.run(
@@ -24,7 +24,7 @@ def test_the_python_interface_on_every_rank(ranks):
     assert done.stdout.count("5 passed") == ranks
 
 
-@pytest.mark.parametrize(("screen", "rank_counts"), [("false", (1, 2, 3, 5)), ("true", (3,))])
+@pytest.mark.parametrize(("screen", "rank_counts"), [long("false", (1, 2, 3, 5)), ("true", (3,))])
 def test_the_panel_is_bit_identical_without_mpi_and_on_any_number_of_ranks(screen, rank_counts, tmp_path):
     def result(ranks):
         return cli_json(
@@ -37,6 +37,7 @@ def test_the_panel_is_bit_identical_without_mpi_and_on_any_number_of_ranks(scree
         assert numbers(result(ranks)) == numbers(local)
 
 
+@pytest.mark.validate
 def test_the_panels_mean_is_bit_identical_and_groups_of_ranks_match_it_to_solver_tolerance(tmp_path):
     keys = ["quantity={type='mean'}", "method={type='mlmc', rel_tol=0.004, warmup=4}"]
     args = ["run", *SMALL_PANEL, *(word for key in keys for word in ("--set", key))]
@@ -88,7 +89,7 @@ def test_a_model_that_prints_or_imports_petsc_disturbs_nothing(ranks, tmp_path):
     assert "solving" in done.stderr
 
 
-@pytest.mark.parametrize("method", [{"type": "form"}, {"type": "subset", "rel_tol": 0.3}])
+@pytest.mark.parametrize("method", [{"type": "form"}, long({"type": "subset", "rel_tol": 0.3})])
 def test_methods_that_choose_their_points_are_bit_identical_on_ranks_and_after_a_stop(method, tmp_path):
     """The declared cost has each request spread over the workers. The model stalls the run until it is told not to."""
     source = """

@@ -15,7 +15,7 @@ from hpcmlmc.runtime.sampler import Planned
 from hpcmlmc.runtime.storage.loading import read_record
 from hpcmlmc.study.running import RunSegment, execute
 from tests import known
-from tests.harness import CONFIGS, Inline, below, numbers, run, study_of
+from tests.harness import CONFIGS, Inline, below, long, numbers, run, study_of
 
 
 def ladder(**keys):
@@ -63,7 +63,7 @@ def test_a_long_solve_of_the_ladder_is_a_task_of_its_own_and_goes_first():
         assert not task.deferred or before.deferred or before.start <= task.deferred.index < before.stop
 
 
-@pytest.mark.parametrize(("carried", "rounds"), [pytest.param(0, 12, marks=pytest.mark.validate), (512, 16)])
+@pytest.mark.parametrize(("carried", "rounds"), [long(0, 12), (512, 16)])
 def test_many_simulated_workers_stay_busy(carried, rounds):
     """Carried samples add a round for each of the levels 2 to 5."""
     method = {"type": "mlmc-sr", "rel_tol": 0.02, "carried_samples": carried}
@@ -123,7 +123,7 @@ def whole_answer(result):
     ("quantity", "method"),
     [
         (below(-1.0), {"type": "mlmc-sr", "rel_tol": 0.1, "carried_samples": 32}),
-        pytest.param(below(-3.0), {"type": "importance", "rel_tol": 0.1}, marks=pytest.mark.validate),
+        long(below(-3.0), {"type": "importance", "rel_tol": 0.1}),
         ({"type": "quantile", "probability": 0.1}, {"type": "mlmc", "abs_tol": 0.03}),
         ({"type": "mean"}, {"type": "mlmc", "abs_tol": 0.02, "sampling": "sobol"}),
     ],

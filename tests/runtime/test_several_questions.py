@@ -4,6 +4,7 @@ import os
 from collections import Counter
 
 import numpy as np
+import pytest
 
 import hpcmlmc
 from hpcmlmc._toml import to_toml
@@ -47,6 +48,7 @@ def answers(result):
     return {name: (numbers(each), each["data_interval"]) for name, each in result["results"].items()}
 
 
+@pytest.mark.validate
 def test_one_set_of_solves_answers_three_questions_through_a_kill(tmp_path, monkeypatch):
     sheet, _ = coupons.coupons(tmp_path)
     keys = {"max_level": 4, "error_ratio": 4.0, "vectorised": False, "seconds_per_solve": 0.01}

@@ -17,7 +17,7 @@ from hpcmlmc.runtime.solves import log
 from hpcmlmc.runtime.storage.loading import read_record
 from tests import coupons
 from tests.coupons import MEAN, STD, study
-from tests.harness import CONFIGS, below, run
+from tests.harness import CONFIGS, below, long, run
 
 LEVELS = {"function": coupons.biased_reserve, "max_level": 6, "error_ratio": 4.0}
 RARE = 4.753  # the β of 1e-6
@@ -146,7 +146,7 @@ def test_the_noise_of_reweighting_is_not_taken_for_a_want_of_tests(tmp_path):
     assert not result.warnings
 
 
-SLOWER = [pytest.param(method, marks=pytest.mark.validate) for method in ("mlmc-sr", "importance")]
+SLOWER = [long(method) for method in ("mlmc-sr", "importance")]
 
 
 @pytest.mark.parametrize("method", ["form", "subset", *SLOWER])

@@ -16,7 +16,7 @@ from hpcmlmc.study.design.space import DesignSpace
 from hpcmlmc.study.resolved import ResolvedStudy
 from tests import designs
 from tests.designs import PROBLEMS, key, normal
-from tests.harness import CONFIGS, Inline, numbers, run
+from tests.harness import CONFIGS, Inline, long, numbers, run
 from tests.report.test_labels import unlabelled
 
 AREA = key("area")
@@ -26,7 +26,7 @@ CALLS = []  # a list in a closure would be copied along with the function
 
 
 def slow(value):
-    return pytest.param(value, marks=pytest.mark.validate)
+    return long(value)
 
 
 def design(study, out=None, workers=1):

@@ -118,6 +118,7 @@ def test_editing_the_values_changes_the_study_and_saving_them_otherwise_does_not
     assert built_in() != sources
 
 
+@pytest.mark.validate
 def test_fitted_and_scipy_inputs_give_the_same_answer_on_mpi_ranks(coupons, tmp_path):
     inputs = {"x": {"dist": "gamma", **coupons}, "y": {"dist": "scipy", "name": "fisk", "parameters": {"c": 9.0}}}
     copula = {"inputs": ["x", "y"], "matrix": [[1, 0.5], [0.5, 1]], "kind": "pearson"}

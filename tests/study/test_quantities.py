@@ -15,7 +15,7 @@ from hpcmlmc.runtime.storage.loading import read_record
 from hpcmlmc.study.solving import solve
 from tests import counting
 from tests.counting import both, calls_of, either, high_strain, low_reserve, study
-from tests.harness import run
+from tests.harness import long, run
 from tests.runtime.test_kept_solves import answer
 
 QUANTITIES = {
@@ -26,7 +26,7 @@ QUANTITIES = {
 TRUTHS = {"reserve": 2.0, "any": either(1.5, 1.7), "all": both(0.5, 0.7)}
 
 
-@pytest.mark.parametrize("method", ["mc", "mlmc", "mlmc-sr", "importance", "subset", "form"])
+@pytest.mark.parametrize("method", [long("mc"), "mlmc", "mlmc-sr", long("importance"), "subset", "form"])
 def test_each_quantity_gets_the_answer_that_it_would_alone_from_solves_that_are_made_once(method):
     shares = method.startswith("m")
     quantities = {name: each for name, each in QUANTITIES.items() if shares or name != "reserve"}
