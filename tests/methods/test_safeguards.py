@@ -234,6 +234,16 @@ def test_steady_scheme_changes_only_for_a_clear_gain(other_cost, index_set):
     assert rounds._cheapest_index_set(errors) == index_set
 
 
+def test_a_late_level_is_no_reason_to_give_up(monkeypatch):
+    """Level 0 is past the point of giving up when a level is added, whose few samples hide the estimate for a while."""
+    monkeypatch.setattr("hpcmlmc.methods.multilevel.streams._GIVE_UP_SAMPLES", (10_000, 10_000))
+    method, keys = {"type": "mlmc", "rel_tol": 0.1}, {"max_level": 6, "error_ratio": 4.0, "cost_ratio": 2.0}
+    result = run(study_of(lambda level, x, y: x + 0.7 * 4.0**-level, below(-2.7), method, **keys))
+    assert result.levels[0].samples > 10_000
+    assert result.converged
+    assert result.interval[0] < stats.norm.cdf(-2.7) < result.interval[1]
+
+
 def test_bounded_step_does_not_leap_past_the_point_of_giving_up():
     """With solves of 0.06 s, a run gives up at 10,000 samples. The mean stays exactly zero."""
     study = study_of(lambda level, x, y: x - x.mean(), None, {"type": "mc", "rel_tol": 0.01}, seconds_per_solve=0.06)

@@ -8,6 +8,7 @@ from hpcmlmc.methods.multilevel.streams import Round
 
 _NOISY_STREAMS = 3  # share the allowed bias, since it is judged from the last three corrections
 _DOMINANT = 10  # an error this many times another leaves that one 0.5% of their root mean square
+_SETBACK = 2  # a judgement: an error this many times the least so far is a new level's, with its few samples
 _GROWTH = 1.5  # a judgement: noise seldom makes a correction this many times the one before
 
 
@@ -76,10 +77,13 @@ def _stop_for_bias(errors: ErrorBudget) -> NoReturn:
 
 def stop_if_nothing_is_seen(errors: ErrorBudget) -> None:
     """End a run without a budget that has sampled for long, and still has no estimate or error to plan from."""
-    streams, reasons = errors.streams, list(errors.diagnostics.values())
+    current, streams, reasons = errors.current, errors.streams, list(errors.diagnostics.values())
     if errors.is_unresolved:
         reasons.append(NOT_TOLD_FROM_ZERO)
-    spent = max(streams.count(level) for level in errors.diagnostics or errors.current.index_set[:1])
+    judged = current.index_set[0]
+    if current.std_error > _SETBACK * streams.least_error:  # then the stream that has raised it must have its turn
+        judged = max(zip((term.estimator_variance for term in current.terms), current.index_set, strict=True))[1]
+    spent = max(streams.count(level) for level in errors.diagnostics or [judged])
     if reasons and spent >= streams.give_up_samples:
         streams.budget.give_up(reasons[0], spent)
 

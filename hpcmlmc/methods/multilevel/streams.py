@@ -76,6 +76,7 @@ class StreamSet:
         self.budget = Budget(self.options.max_samples)
         self.data: dict[int, Stream] = {}
         self.latest: MultilevelEstimate | None = None
+        self.least_error = math.inf  # the least standard error that any round has ended with
         self._reserve = reserve
         self.full_warmup = self.whole(max(self.options.warmup, estimator.fewest_samples(alone=False)))
         self.warmup = self._cut_to_solves(self.full_warmup)
@@ -258,6 +259,7 @@ class StreamSet:
         if not math.isfinite(current.inflated_error):
             raise RunError("The model's outputs are too large for their variance to be computed. Rescale them.")
         self.data, self.latest = dict(current.data), current
+        self.least_error = min(self.least_error, current.std_error or math.inf)
         self.estimator.runner.attach("outputs", partial(self.estimator.outputs, current.data, index_set))
         return current
 
