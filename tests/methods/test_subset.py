@@ -207,5 +207,4 @@ def test_modes_are_weighed_honestly_at_a_steady_cost(name):
     assert all(result.converged for result in results)
     assert misses <= 9  # which a coverage of 95% exceeds once in 150
     assert 0.67 < ratios.min() <= ratios.max() < 1.5
-    # Units a factor of 1.4 apart are where scaled stages begin to pay, so some runs do without, at a less steady cost.
-    assert solves.max() < (10 if name == "units a factor of 1.4 apart" else 4) * np.median(solves)
+    assert solves.max() < 4 * np.median(solves)
