@@ -168,7 +168,9 @@ class ControlVariatesRun:
                 counts[group] = min(damped, _BLIND_GROWTH * has if unresolved else MAX_SAMPLES)
             if any(counts[group] > _WORTH_A_ROUND * has for group, has in have.items()):
                 break
-        if diagnostics or counts == have:
+        if current.starved:
+            counts |= {group: max(counts[group], _BLIND_GROWTH * have[group]) for group in current.starved}
+        elif diagnostics or counts == have:
             group, growth = current.target_group, _SUSPECT_GROWTH if diagnostics else _LEAST_GROWTH
             counts[group] = max(counts[group], round_up(growth * have[group]))
         return counts

@@ -19,6 +19,7 @@ _ORDINARY_KURTOSIS = 10  # a judgement, just above an exponential's 9: heavier t
 _SAMPLES_A_KURTOSIS = 6  # with which a variance is known to about 1/√6 = 40%
 _EXACT_AGREEMENT = 1000  # a judgement: a control must equal the target in this many samples for that to be believed
 _FEWEST_SOLVES = 36  # of a target with controls: they miss something that one sample in ten does in 2% of runs
+_LEAST_OF_VARIANCE = 0.25  # a judgement: the share of a variance below which a smaller group has missed part of it
 _SHOWN = 500  # points in a picture, which are enough to show a correlation
 _ROUNDING = 1e-13  # a share of a variance that is only rounding: some hundreds of times the machine epsilon
 _SIGNIFICANT = 3  # standard errors by which an estimated variance must be above zero to be used, by the usual rule
@@ -100,11 +101,27 @@ class ControlVariateEstimate:
         moments, i = self.pools[self.target_group].moments, self.target_group.index(self.target)
         return float(moments.definite_scatter(self.order)[i, i]) * moments.count
 
+    @cached_property
+    def starved(self) -> list[Group]:
+        """The groups of controls that have missed the rare samples which make a control's variance beside the target.
+
+        Such a group seems to know its mean exactly, so it would get all the weight and no more samples.
+        """
+        first = self.pools[self.target_group].moments
+        seen, found = dict(zip(self.target_group, first.covariance.diagonal(), strict=True)), []
+        for group, pool in list(self.pools.items())[1:]:
+            share = _LEAST_OF_VARIANCE if pool.moments.count < first.count else _ROUNDING
+            if (pool.moments.covariance.diagonal() < [share * seen[level] for level in group]).any():
+                found.append(group)
+        return found
+
     def diagnostics(self) -> list[str]:
-        """Give the first reason, if any, why the error cannot be believed yet. More target solves may cure it."""
+        """Give the first reason, if any, why the error cannot be believed yet. More solves may cure it."""
         n, residual = int(self.found.counts[0]), self.found.residuals[0]
         if not self.plain_variance:
             return ["The output was the same in every sample, so a rare change in it may have been missed."]
+        if self.starved:
+            return ["The controls' own samples are too few to have met the rare values that make their variance."]
         outputs = max(fold.moments.kurtosis.max() for fold in self.pools.values())
         covariance, i = self.pools[self.target_group].moments.covariance, self.target_group.index(self.target)
         rounding = _ROUNDING * covariance[i, i]
