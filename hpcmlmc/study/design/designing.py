@@ -72,7 +72,9 @@ class _DesignRun:
             warnings = [warning.replace(own, f"This run's share of t{whole[1:]}") for warning in warnings]
         details = outcome.design_details(self.space, design, self._trials, shown if self._ending else None)
         ending = outcome.ending(self._search, shown, self._is_cut_short) if self._ending else "unfinished"
-        spent = self._spent + (self._at_work.solves() if self._at_work else 0)
+        spent = self._spent
+        if self._at_work:  # whose levels also have the solves of a round that is not finished
+            spent += max(self._at_work.solves(), sum(row.solves for row in stage.result.levels))
         details |= {"design_outcome": ending, "design_solves": spent} | result.details
         result = replace(result, details=details, warnings=(*reasons, *warnings))
         constants = {name: value for name, value in stage.solves.constants.items() if name not in self.space.varied}
