@@ -118,3 +118,19 @@ CHALLENGES = {
     "RP111": Challenge(four_hyperbolas, _standard(2), 8.0351e-7),
     "four-branch": Challenge(four_branches, _standard(2), 2.2228e-3),
 }
+
+
+# The curved limit states whose tangent planes are a natural control.
+PLANES = {
+    "RP22": lambda x1, x2: 2.5 - (x1 + x2) / ROOT2,
+    "four-branch": lambda x1, x2: np.minimum(3 - np.abs(x1 + x2) / ROOT2, 7 / ROOT2 - np.abs(x1 - x2)),
+}
+
+
+def indicator_with_control(name):
+    """The indicator of failure, which is that of the tangent planes on level 0."""
+
+    def indicator(level, x1, x2):
+        return np.where((CHALLENGES[name].margin(level, x1, x2) if level else PLANES[name](x1, x2)) < 0, 1.0, 0.0)
+
+    return indicator

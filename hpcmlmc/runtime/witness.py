@@ -51,7 +51,7 @@ def take_fatal_call(link: Path) -> str | None:
 
 
 def attempts_after(fatal_calls: Iterable[str]) -> Attempts:
-    """Return what follows from the fatal calls of all earlier starts."""
+    """Return what follows from these fatal calls, in the order of the starts that they ended."""
     attempts = Attempts()
     for name in fatal_calls:
         with suppress(ValueError):  # a link that no witness has made

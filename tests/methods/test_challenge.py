@@ -9,7 +9,7 @@ from scipy import stats
 
 from hpcmlmc import Study
 from tests import challenge
-from tests.challenge import CHALLENGES, ROOT2
+from tests.challenge import CHALLENGES, PLANES, indicator_with_control
 from tests.harness import below, run
 
 pytestmark = pytest.mark.validate
@@ -138,24 +138,14 @@ def test_separable_sampling(name):
     check(f"separable {name}", results, case.probability, must_converge=name in COMMON)
 
 
-# The curved limit states whose tangent planes are a natural control.
-PLANES = {
-    "RP22": lambda x1, x2: 2.5 - (x1 + x2) / ROOT2,
-    "four-branch": lambda x1, x2: np.minimum(3 - np.abs(x1 + x2) / ROOT2, 7 / ROOT2 - np.abs(x1 - x2)),
-}
-
-
 @pytest.mark.parametrize("name", PLANES)
 def test_control_variates_on_the_indicator_of_failure(name):
     """The method refuses a probability, so the model gives the indicator, whose mean that is."""
     case = CHALLENGES[name]
 
-    def indicator(level, x1, x2):
-        return np.where((case.margin(level, x1, x2) if level else PLANES[name](x1, x2)) < 0, 1.0, 0.0)
-
     def tables(seed, quantity):
         found = study(case, "control-variates", seed) | {"quantity": quantity}
-        found["model"] |= {"function": indicator, "max_level": 1, "cost_ratio": 100.0}
+        found["model"] |= {"function": indicator_with_control(name), "max_level": 1, "cost_ratio": 100.0}
         return found
 
     with pytest.raises(ValueError, match=r"needs quantity\.type"):

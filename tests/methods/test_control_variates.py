@@ -12,7 +12,7 @@ import hpcmlmc
 from hpcmlmc.methods.control_variates.allocation import Allocator
 from hpcmlmc.sampling.streams import normals
 from tests import known
-from tests.challenge import CHALLENGES, ROOT2
+from tests.challenge import CHALLENGES, indicator_with_control
 from tests.harness import Inline, below, cli, cli_json, long, numbers, run, study_of, write_study
 
 SKEWED = stats.lognorm(0.4)
@@ -259,13 +259,8 @@ def test_intervals_cover_the_truth(name):
 def test_controls_that_have_missed_a_rare_value_are_not_taken_to_know_their_mean(seed):
     """With these seeds, the first samples of the control alone are all zero."""
     case = CHALLENGES["four-branch"]
-
-    def indicator(level, x1, x2):
-        planes = np.minimum(3 - np.abs(x1 + x2) / ROOT2, 7 / ROOT2 - np.abs(x1 - x2))
-        return np.where((case.margin(level, x1, x2) if level else planes) < 0, 1.0, 0.0)
-
     tables = case.study(seed, type="control-variates", rel_tol=0.1, max_samples=10**6) | {"quantity": {"type": "mean"}}
-    tables["model"] |= {"function": indicator, "max_level": 1, "cost_ratio": 100.0}
+    tables["model"] |= {"function": indicator_with_control("four-branch"), "max_level": 1, "cost_ratio": 100.0}
     result = run(tables)
     assert result.converged
     assert result.estimate == pytest.approx(case.probability, rel=0.3)
